@@ -1,0 +1,11 @@
+"""A dense quasi-Newton optimizer for PyTorch: SR1 with a correction strategy.
+
+The names below are the public interface. The submodules are private.
+"""
+
+from .functional import MinimizeResult, minimize
+from .optimizer import SR1CS
+from .report import Report, Status
+from .smoothness import estimate_smoothness
+
+__all__ = ["SR1CS", "MinimizeResult", "Report", "Status", "estimate_smoothness", "minimize"]

@@ -1,0 +1,133 @@
+"""Storage of H = scale * (D + V' diag(signs) V), and products with it.
+
+D is the identity until the terms cost as much as a dense matrix; from then on they are folded
+into D in batches. Where D does not fit the budget, the terms are compressed instead.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .memory import BATCH, Plan
+from .terms import Terms
+
+# The scale is moved into D when it has drifted by this factor, long before D could overflow.
+MAX_DRIFT = 1024.0
+
+
+class InverseHessian:
+    """The matrix H, on the device and in the dtype of `like`."""
+
+    def __init__(self, n: int, plan: Plan, like: Tensor, scale: float = 1.0) -> None:
+        self.n = n
+        self.plan = plan
+        self.scale = scale
+        self.compressions = 0
+        self._like = like.new_empty(0)
+        self._drift = 1.0
+        self._dense: Tensor | None = None
+        self._terms = Terms(n, plan.capacity, like)
+        if plan.capacity == 0:
+            self._fold()
+
+    def __matmul__(self, vector: Tensor) -> Tensor:
+        out = vector.clone() if self._dense is None else torch.mv(self._dense, vector)
+        self._terms.add_product(vector, out)
+        return out.mul_(self.scale)
+
+    def update(self, tau: float, terms: Sequence[tuple[float, Tensor]]) -> None:
+        """H <- tau H + the sum of weight * v v' over the (weight, v) in `terms`."""
+        self.scale *= tau
+        self._drift *= tau
+        root = math.sqrt(self.scale)
+        rows = [(v * (math.sqrt(abs(w)) / root), math.copysign(1.0, w)) for w, v in terms]
+        if self._terms.count + len(rows) > self._terms.capacity:
+            if self.plan.batch == 0:
+                self._terms.compress(rows)
+                self.compressions += 1
+                return
+            self._fold()
+        for row, sign in rows:
+            self._terms.append(row, sign)
+        if self.plan.capacity == 0:
+            self._fold()
+        if self._dense is not None and not 1 / MAX_DRIFT < self._drift < MAX_DRIFT:
+            self._absorb_drift()
+
+    def set_diagonal(self, diagonal: Tensor) -> None:
+        """Replace the identity of a new H by a diagonal matrix."""
+        self._fold().diagonal().copy_(diagonal)
+
+    def decouple(self, part: slice) -> None:
+        """Zero what ties these coordinates to any other. H stays positive definite."""
+        for rows, _ in self._terms:
+            rows[:, part] = 0
+        if self._dense is not None:
+            diagonal = self._dense.diagonal()[part].abs()
+            self._dense[part] = 0
+            self._dense[:, part] = 0
+            self._dense.diagonal()[part] = diagonal
+
+    def to_dense(self) -> Tensor:
+        """A copy of H. The stored form is left as it is."""
+        matrix = self._identity() if self._dense is None else self._dense.clone()
+        self._terms.add_to(matrix, BATCH)
+        _symmetrise(matrix, self.scale, BATCH)
+        return matrix
+
+    def snapshot(self) -> dict[str, Any]:
+        """The stored form, with its tensors live."""
+        return {
+            "scale": self.scale,
+            "drift": self._drift,
+            "compressions": self.compressions,
+            "dense": self._dense,
+            "rows": [rows for rows, _ in self._terms],
+            "signs": [signs for _, signs in self._terms],
+        }
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any], n: int, plan: Plan, like: Tensor) -> "InverseHessian":
+        """Rebuild a snapshot, sharing no memory with it."""
+        H = cls(n, plan, like, saved["scale"])
+        H._drift, H.compressions = saved["drift"], saved["compressions"]
+        if saved["dense"] is not None:
+            H._fold().copy_(saved["dense"].view(n, n))
+        for rows, signs in zip(saved["rows"], saved["signs"], strict=True):
+            for row, sign in zip(rows, signs.tolist(), strict=True):
+                H._terms.append(row.view(n), sign)
+        return H
+
+    def _identity(self) -> Tensor:
+        return torch.eye(self.n, dtype=self._like.dtype, device=self._like.device)
+
+    def _fold(self) -> Tensor:
+        """Move the terms into D, allocating it on first use, and return D."""
+        first = self._dense is None
+        dense = self._dense = self._identity() if self._dense is None else self._dense
+        self._terms.add_to(dense, self.plan.batch)
+        self._terms.count = 0
+        if first:
+            self._terms = Terms(self.n, self.plan.batch, self._like)
+        return dense
+
+    def _absorb_drift(self) -> None:
+        # No update can remove an asymmetric rounding error, and every tau > 1 magnifies it.
+        _symmetrise(self._fold(), self._drift, self.plan.batch)
+        self.scale /= self._drift
+        self._drift = 1.0
+
+
+def _symmetrise(matrix: Tensor, factor: float, batch: int) -> None:
+    """matrix <- factor (matrix + matrix') / 2, with a temporary of at most `batch` rows."""
+    n = len(matrix)
+    side = max(1, math.isqrt(batch * n))
+    for i in range(0, n, side):
+        for j in range(i, n, side):
+            upper, lower = matrix[i : i + side, j : j + side], matrix[j : j + side, i : i + side]
+            mean = (upper + lower.T).mul_(factor / 2)
+            upper.copy_(mean)
+            lower.copy_(mean.T)

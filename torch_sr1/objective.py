@@ -1,0 +1,178 @@
+"""Parameters and a closure, seen as f(x) and g(x) on one flat vector."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from numbers import Real
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .distributed import Ranks
+from .parameters import FlatParameters
+
+CLOSURE_EXAMPLE = """
+    def closure():
+        optimizer.zero_grad()
+        loss = loss_fn(model(inputs), targets)
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)"""
+
+
+class Point(NamedTuple):
+    """An evaluated x. Its tensors are never changed in place."""
+
+    x: Tensor
+    gradient: Tensor
+    loss: float
+    grad_norm: float
+    """The largest absolute entry of the gradient."""
+    x_norm: float
+
+
+class Objective:
+    """The function that one `step()` minimises."""
+
+    def __init__(
+        self,
+        flat: FlatParameters,
+        closure: Callable[[], Any],
+        maximize: bool = False,
+        ranks: Ranks | None = None,
+    ) -> None:
+        if not callable(closure):
+            raise TypeError(
+                "a closure is needed, because the loss is evaluated several times in a step:\n"
+                + CLOSURE_EXAMPLE
+            )
+        if flat.n == 0:
+            raise ValueError("nothing to optimize: no non-empty parameter has requires_grad=True")
+        self.flat = flat
+        self.eps = flat.eps
+        self.sign = -1.0 if maximize else 1.0
+        self.evaluations = 0
+        self.first_result: Any = None
+        self.unused: list[int] = []
+        """Which of the flat parameters had no gradient at the first evaluation."""
+        self._closure = closure
+        self._ranks = ranks
+        self._used = [False] * len(flat.params)
+        self._grad_belongs_to: Tensor | None = None
+        device = flat.device.type
+        self._in_autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(
+            device
+        )
+
+    @contextmanager
+    def arithmetic(self) -> Iterator[None]:
+        """The context for a run: no graph and no autocast, except inside the closure."""
+        with ExitStack() as stack:
+            stack.enter_context(torch.no_grad())
+            if self._in_autocast:
+                stack.enter_context(torch.autocast(self.flat.device.type, enabled=False))
+            yield
+
+    def start(self, last: Point | None) -> Point:
+        """Evaluate at the parameters as they stand. Return `last` itself if nothing changed."""
+        x = self.flat.read()
+        loss, gradient = self._call(x)
+        numbers = [loss, gradient.abs().max(), x.norm()]
+        if last is not None:
+            # last.x may have more digits than the parameters can hold.
+            same = (self.flat.rounded(last.x) == x).all() & (last.gradient == gradient).all()
+            numbers.append(same.to(x.dtype))
+        value, grad_norm, x_norm, *unchanged = torch.stack(numbers).tolist()
+        self._check_start(value, grad_norm, x_norm)
+        self.unused = [i for i, used in enumerate(self._used) if not used]
+        point = Point(x, gradient, value, grad_norm, x_norm)
+        if last is not None and unchanged[0] and value == last.loss:
+            point = last
+        self._grad_belongs_to = point.x
+        return point
+
+    def evaluate(self, x: Tensor, direction: Tensor, *extra: Tensor) -> tuple[Point, list[float]]:
+        """Return the point x, then its slope along `direction` and `extra`, in one host read.
+
+        The slope is NaN unless everything at x is finite.
+        """
+        loss, gradient = self.evaluate_on_device(x)
+        numbers = [loss, gradient.abs().max(), x.dot(x), gradient.dot(direction), *extra]
+        value, grad_norm, square, slope, *rest = torch.stack(numbers).tolist()
+        x_norm = math.sqrt(square)
+        if not (math.isfinite(value + grad_norm + slope) and x_norm < self.flat.largest):
+            slope = math.nan
+        return Point(x, gradient, value, grad_norm, x_norm), [slope, *rest]
+
+    def evaluate_on_device(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss and gradient at x, with no host read."""
+        self._grad_belongs_to = None
+        self.flat.write(x)
+        result = self._call(x)
+        self._grad_belongs_to = x
+        return result
+
+    def settle(self, point: Point) -> None:
+        """Leave the parameters and their `.grad` at `point`."""
+        if self._grad_belongs_to is not point.x or self._ranks is not None:
+            self.flat.write(point.x)
+            self.flat.write_gradient(self.sign * point.gradient, self._used)
+        self._grad_belongs_to = None
+        if self._in_autocast:
+            torch.clear_autocast_cache()
+
+    def _call(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        for p in self.flat.params:
+            p.grad = None
+        self.evaluations += 1
+        first = self.evaluations == 1
+        with torch.enable_grad():
+            result = self._call_in_autocast() if self._in_autocast else self._closure()
+        loss = self._as_loss(result)
+        gradient = self.flat.read_gradient()
+        used = [p.grad is not None for p in self.flat.params]
+        if self._ranks is not None:
+            loss, gradient, used = self._ranks.average(x, loss, gradient, used, first)
+        self._used = [before or now for before, now in zip(self._used, used, strict=True)]
+        if first:
+            self.first_result = result
+        return (loss, gradient) if self.sign > 0 else (-loss, -gradient)
+
+    def _call_in_autocast(self) -> Any:
+        # Autocast would reuse its casts of the weights as they were before the last write.
+        torch.clear_autocast_cache()
+        with torch.autocast(self.flat.device.type):
+            return self._closure()
+
+    def _as_loss(self, result: Any) -> Tensor:
+        if isinstance(result, Real):
+            return self.flat.like.new_full((), float(result))
+        if not isinstance(result, Tensor):
+            got = "None" if result is None else f"a {type(result).__name__}"
+            raise TypeError(
+                f"the closure returned {got}; it must return the loss:\n{CLOSURE_EXAMPLE}"
+            )
+        if result.numel() != 1 or result.is_complex():
+            raise ValueError(
+                f"the loss must be one real scalar; got {result.dtype} of shape "
+                f"{tuple(result.shape)}. Reduce it, for example with loss.sum() or loss.mean()."
+            )
+        if result.dtype != torch.float64:
+            self.eps = torch.finfo(torch.float32).eps
+        return result.detach().reshape(()).to(self.flat.like)
+
+    def _check_start(self, loss: float, grad_norm: float, x_norm: float) -> None:
+        checked = {"loss": loss, "gradient": grad_norm, "parameters' norm": x_norm}
+        for name, value in checked.items():
+            if not math.isfinite(value):
+                raise ValueError(
+                    f"the first evaluation is non-finite: the {name} is {value}. Nothing was "
+                    "changed. Check the data for NaN, and start where loss and gradient are finite."
+                )
+        if not any(self._used):
+            raise RuntimeError(
+                "the closure gave none of the optimizer's parameters a gradient; it must call "
+                f"backward() on a loss that depends on them:\n{CLOSURE_EXAMPLE}"
+            )

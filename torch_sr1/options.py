@@ -1,0 +1,103 @@
+"""The optimizer's options, read from its parameter groups and checked."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+
+
+@dataclass(frozen=True)
+class Options:
+    """One checked set of options. `SR1CS` documents them."""
+
+    L: float | None
+    M: float | None
+    lr: float
+    max_iter: int
+    max_eval: int | None
+    tolerance_grad: float | None
+    tolerance_change: float | None
+    line_search_fn: str | None
+    local_norm: str
+    history_size: int | None
+    max_memory: int
+    state_dtype: torch.dtype | None
+    maximize: bool
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _is_count(value: Any) -> bool:
+    return _is_number(value) and value >= 1 and value == int(value)
+
+
+_Rule = tuple[Callable[[Any], bool], str]
+_COUNT: _Rule = (_is_count, "an integer >= 1")
+_NON_NEGATIVE: _Rule = (lambda v: _is_number(v) and v >= 0, "a finite number >= 0")
+
+
+def _optional(rule: _Rule) -> _Rule:
+    return (lambda v: v is None or rule[0](v), f"None or {rule[1]}")
+
+
+def _one_of(*choices: Any) -> _Rule:
+    return (lambda v: v in choices, "one of " + ", ".join(map(repr, choices)))
+
+
+_RULES: dict[str, _Rule] = {
+    "L": _optional((lambda v: _is_number(v) and v > 0, "a finite number > 0")),
+    "M": _optional(_NON_NEGATIVE),
+    "lr": _NON_NEGATIVE,
+    "max_iter": _COUNT,
+    "max_eval": _optional(_COUNT),
+    "tolerance_grad": _optional(_NON_NEGATIVE),
+    "tolerance_change": _optional(_NON_NEGATIVE),
+    "line_search_fn": _one_of("auto", "strong_wolfe", None),
+    "local_norm": _one_of("secant", "hessian"),
+    "history_size": _optional(_COUNT),
+    "max_memory": _COUNT,
+    "state_dtype": _one_of(None, torch.float32, torch.float64),
+    "maximize": _one_of(False, True),
+}
+OPTION_NAMES = tuple(_RULES)
+
+
+def plain(value: Any) -> Any:
+    """Turn a NumPy or tensor scalar into a Python one, which `weights_only=True` can load."""
+    if isinstance(value, torch.Tensor) and value.numel() == 1:
+        return value.item()
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return int(value) if isinstance(value, Integral) else float(value)
+    return value
+
+
+def check_option(name: str, value: Any) -> Any:
+    """Return the option as a plain value, or raise a ValueError that says what is allowed."""
+    is_valid, allowed = _RULES[name]
+    value = plain(value)
+    if not is_valid(value):
+        raise ValueError(f"{name} must be {allowed}; got {value!r}")
+    return value
+
+
+def read_options(groups: Sequence[Mapping[str, Any]]) -> Options:
+    """Read the options that all groups must share, since one H spans them."""
+    values = {}
+    for name in OPTION_NAMES:
+        values[name], *others = (check_option(name, group[name]) for group in groups)
+        for other in others:
+            if other != values[name]:
+                raise ValueError(
+                    f"parameter groups disagree on {name} ({values[name]!r} and {other!r}). "
+                    "SR1CS takes one step for all parameters, so give every group the same value."
+                )
+    if values["local_norm"] == "hessian" and values["M"] is None:
+        raise ValueError(
+            "local_norm='hessian' belongs to the paper's correction: give M, or use 'secant'"
+        )
+    return Options(**values)

@@ -1,0 +1,91 @@
+"""Parameters of any shape, stride and float dtype, seen as one real vector."""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor
+
+_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def check_parameters(params: Sequence[Tensor]) -> None:
+    """Refuse trainable parameters that cannot be part of one flat vector."""
+    trainable = [p for p in params if p.requires_grad]
+    for p in trainable:
+        if any(cls.__name__ == "DTensor" for cls in type(p).__mro__):
+            raise ValueError(
+                "DTensor parameters (FSDP, tensor parallelism) are not supported: H spans all "
+                "parameters on one device. Keep a full copy on each rank and pass process_group."
+            )
+        if torch.nn.parameter.is_lazy(p):
+            raise ValueError("a lazy module's parameter has no shape yet: run the model once first")
+        if p.layout != torch.strided:
+            raise ValueError(
+                f"sparse parameters ({p.layout}) are not supported: use to_dense(). "
+                "Sparse gradients of dense parameters are fine."
+            )
+        if p.dtype not in _DTYPES:
+            raise ValueError(
+                f"{p.dtype} parameters are not supported: half precision has too few digits for "
+                "differences of gradients. Use model.float() or model.double()."
+            )
+    devices = sorted({str(p.device) for p in trainable})
+    if len(devices) > 1:
+        raise ValueError(f"all parameters must be on one device; got {' and '.join(devices)}")
+
+
+class FlatParameters:
+    """The parameters that require a gradient, in order. A complex entry is two real ones."""
+
+    def __init__(self, params: Sequence[Tensor], dtype: torch.dtype | None = None) -> None:
+        check_parameters(params)
+        self.indices = [i for i, p in enumerate(params) if p.requires_grad]
+        self.params = [params[i] for i in self.indices]
+        self.sizes = [p.numel() * (2 if p.is_complex() else 1) for p in self.params]
+        self.parts = [slice(*ends) for ends in pairwise(accumulate(self.sizes, initial=0))]
+        self.n = sum(self.sizes)
+        self.device = (self.params or params)[0].device
+        self.dtype = dtype or (torch.float32 if self.device.type == "mps" else torch.float64)
+        self.like = torch.empty(0, dtype=self.dtype, device=self.device)
+        limits = [torch.finfo(t.dtype) for t in (*self.params, self.like)]
+        self.eps = max(limit.eps for limit in limits)
+        self.largest = min(limit.max for limit in limits)
+
+    def read(self) -> Tensor:
+        return self._gather([p.detach() for p in self.params])
+
+    def read_gradient(self) -> Tensor:
+        """The gradients, with zeros for parameters that have none."""
+        return self._gather(
+            [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in self.params]
+        )
+
+    def rounded(self, x: Tensor) -> Tensor:
+        """What `read` would return after `write(x)`."""
+        pieces = zip(self.params, x.split(self.sizes), strict=True)
+        return self._gather([piece.to(p.dtype.to_real()) for p, piece in pieces])
+
+    def write(self, x: Tensor) -> None:
+        for p, part in zip(self.params, self.parts, strict=True):
+            _fill(p, x[part])
+
+    def write_gradient(self, gradient: Tensor, used: Sequence[bool]) -> None:
+        """Set `.grad`, in the layout that it has now, on the parameters marked as used."""
+        for p, part, is_used in zip(self.params, self.parts, used, strict=True):
+            dense = None
+            if is_used:
+                dense = torch.empty_like(p)
+                _fill(dense, gradient[part])
+                if p.grad is not None and p.grad.is_sparse:
+                    dense = dense.to_sparse(p.grad.sparse_dim())
+            p.grad = dense
+
+    def _gather(self, tensors: Sequence[Tensor]) -> Tensor:
+        reals = [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
+        return torch.cat([t.reshape(-1) for t in reals]).to(self.dtype)
+
+
+def _fill(target: Tensor, values: Tensor) -> None:
+    real = torch.view_as_real(target) if target.is_complex() else target
+    real.copy_(values.view(real.shape))

@@ -1,0 +1,81 @@
+"""What a run tells its caller: why it stopped, where, and at what cost."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+
+class Status(Enum):
+    """Why a run stopped. `message` says what to do next."""
+
+    GRADIENT_TOLERANCE = "gradient_tolerance"
+    CHANGE_TOLERANCE = "change_tolerance"
+    PRECISION_LIMIT = "precision_limit"
+    MAX_ITER = "max_iter"
+    MAX_EVAL = "max_eval"
+    SEARCH_FAILED = "search_failed"
+    NON_FINITE = "non_finite"
+    UNBOUNDED = "unbounded"
+    CALLBACK = "callback"
+
+    @property
+    def message(self) -> str:
+        """What happened and what to do next."""
+        return _MESSAGES[self]
+
+
+_CONVERGED = (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE, Status.PRECISION_LIMIT)
+
+_MESSAGES = {
+    Status.GRADIENT_TOLERANCE: "The gradient is within tolerance_grad. Lower it to go further.",
+    Status.CHANGE_TOLERANCE: "Steps change less than tolerance_change. Lower it to go further.",
+    Status.PRECISION_LIMIT: (
+        "Rounding hides any further decrease. For more digits, use float64 or rescale the problem."
+    ),
+    Status.MAX_ITER: "The iteration limit was reached. Call again to carry on, or raise max_iter.",
+    Status.MAX_EVAL: "The evaluation limit was reached. Call again to carry on, or raise max_eval.",
+    Status.SEARCH_FAILED: (
+        "The loss does not fall as its gradient says it should. Check that the closure is "
+        "deterministic and smooth, and that it calls backward() on the very loss it returns."
+    ),
+    Status.NON_FINITE: (
+        "The loss or its gradient is NaN or infinite just beyond this point. "
+        "Reparametrise so that the minimum lies inside the domain, for example with exp."
+    ),
+    Status.UNBOUNDED: (
+        "The loss looks unbounded: it keeps falling as the parameters grow. "
+        "Check its sign and `maximize`, or add a penalty."
+    ),
+    Status.CALLBACK: "The callback stopped the run. Call again to carry on.",
+}
+
+
+@dataclass(frozen=True)
+class Report:
+    """The outcome of one `step()` or `solve()`. The counts cover that call alone."""
+
+    status: Status
+    loss: float
+    """The loss at the parameters as the call left them."""
+    grad_norm: float
+    """The largest absolute entry of the gradient there."""
+    iterations: int
+    evaluations: int
+    rank_one_updates: int
+    rank_two_updates: int
+    skipped_updates: int
+    restarts: int
+
+    @property
+    def converged(self) -> bool:
+        """Whether a tolerance or the limit of precision ended the run."""
+        return self.status in _CONVERGED
+
+    def __str__(self) -> str:
+        verdict = "Converged" if self.converged else "Not converged"
+        return (
+            f"{verdict} ({self.status.name}). {self.status.message}\n"
+            f"  loss {self.loss:.12g}, gradient norm {self.grad_norm:.3g}\n"
+            f"  {self.iterations} iterations, {self.evaluations} evaluations\n"
+            f"  updates: {self.rank_one_updates} rank one, {self.rank_two_updates} rank two, "
+            f"{self.skipped_updates} skipped; restarts: {self.restarts}"
+        )
