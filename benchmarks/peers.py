@@ -1,0 +1,38 @@
+"""SciPy's optimizers, driven through the same closure as the others."""
+
+import warnings
+
+import numpy as np
+import scipy.optimize
+import torch
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from examples.common.race import UNLIMITED, Closure, Method, lbfgs, sr1cs
+
+
+def _scipy(name: str, **options: float) -> Method:
+    def run(params: list[Tensor], closure: Closure) -> None:
+        def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+            vector_to_parameters(torch.tensor(x, dtype=params[0].dtype), params)
+            loss = closure().item()
+            return loss, parameters_to_vector(p.grad for p in params).double().numpy()
+
+        x0 = parameters_to_vector(params).detach().double().numpy()
+        # NumPy's idle threads would otherwise spin on the cores that the closure needs.
+        with warnings.catch_warnings(), threadpool_limits({"libscipy_openblas": 1}):
+            warnings.simplefilter("ignore")
+            settings = {"maxiter": UNLIMITED, "gtol": 0, **options}
+            scipy.optimize.minimize(value_and_gradient, x0, jac=True, method=name, options=settings)
+
+    return run
+
+
+def all_methods() -> dict[str, Method]:
+    return {
+        "SR1CS": sr1cs(),
+        "LBFGS": lbfgs(),
+        "SciPy BFGS": _scipy("BFGS"),
+        "SciPy L-BFGS-B": _scipy("L-BFGS-B", maxcor=100, ftol=0, maxfun=UNLIMITED),
+    }

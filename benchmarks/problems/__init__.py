@@ -1,0 +1,1 @@
+"""The test problems, apart from how they are measured."""

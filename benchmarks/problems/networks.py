@@ -1,0 +1,48 @@
+"""The Poisson network and the MNIST classifiers."""
+
+import gzip
+from collections.abc import Callable
+from math import pi
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from examples.common.burgers import derivative, tanh_network
+
+Problem = tuple[list[Tensor], Callable[[], Tensor]]
+
+
+def poisson(seed: int) -> Problem:
+    """u = sin(pi x) sin(2 pi y) on the unit square, from its Laplacian at 400 random points."""
+    torch.manual_seed(seed)
+    network = tanh_network(2, 16, 16, 1)
+    x, y = (torch.rand(400, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    source = (5 * pi**2 * torch.sin(pi * x) * torch.sin(2 * pi * y)).detach()
+
+    def loss() -> Tensor:
+        u = x * (1 - x) * y * (1 - y) * network(torch.stack([x, y], dim=1)).squeeze(1)
+        u_x, u_y = torch.autograd.grad(u.sum(), (x, y), create_graph=True)
+        return (derivative(u_x, x) + derivative(u_y, y) + source).square().mean()
+
+    return list(network.parameters()), loss
+
+
+def mnist(folder: Path, widths: tuple[int, ...], weight_decay: float, seed: int = 0) -> Problem:
+    """Cross-entropy on the first 4000 test images, plus weight_decay |w|^2 / 2."""
+
+    def read(name: str, header: int) -> Tensor:
+        raw = gzip.decompress((folder / name).read_bytes())
+        return torch.from_numpy(np.frombuffer(raw, np.uint8, offset=header).copy())
+
+    images = read("t10k-images-idx3-ubyte.gz", 16).view(-1, 784)[:4000].double() / 255
+    labels = read("t10k-labels-idx1-ubyte.gz", 8)[:4000].long()
+    torch.manual_seed(seed)
+    network = tanh_network(*widths)
+
+    def loss() -> Tensor:
+        penalty = sum(p.square().sum() for p in network.parameters())
+        return nn.functional.cross_entropy(network(images), labels) + weight_decay / 2 * penalty
+
+    return list(network.parameters()), loss

@@ -1,0 +1,1 @@
+"""Problems and helpers that the examples and the benchmarks share."""

@@ -1,0 +1,85 @@
+"""Read a two-class LIBSVM file."""
+
+import bz2
+import codecs
+import gzip
+import io
+import zlib
+from pathlib import Path
+
+import numpy as np
+import torch
+from sklearn.datasets import load_svmlight_file
+
+MAX_DENSE_BYTES = 2**32
+_FORMAT = "expected lines like '1 3:0.5 7:2'"
+
+
+class DataError(Exception):
+    """A file that cannot be used. The message is one line."""
+
+
+def read_libsvm(path: Path) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return dense float64 features, and labels with the lower value as -1 and the other as +1."""
+    try:
+        features, labels = _parse(_read_text(path))
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None
+    return torch.from_numpy(features), torch.from_numpy(labels)
+
+
+def _read_text(path: Path) -> str:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise DataError(error.strerror) from None
+    try:
+        if raw.startswith(b"\x1f\x8b"):
+            raw = gzip.decompress(raw)
+        elif raw.startswith(b"BZh"):
+            raw = bz2.decompress(raw)
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        raise DataError(f"the compressed file is damaged ({error})") from None
+    utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    # Only comments can hold other than ASCII, so their encoding does not matter.
+    text = raw.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
+    if "\0" in text:
+        raise DataError("not a text file, nor one compressed with gzip or bzip2")
+    return text
+
+
+def _parse(text: str) -> tuple[np.ndarray, np.ndarray]:
+    lines = [" ".join(line.partition("#")[0].split()) for line in io.StringIO(text, newline=None)]
+    if not any(lines):
+        raise DataError(f"no data; {_FORMAT}")
+    try:
+        features, labels = _load(lines)
+    except (ValueError, OverflowError):
+        raise DataError(_first_bad_line(lines)) from None
+    if features.nnz == 0:
+        raise DataError(f"no features; {_FORMAT}")
+    classes = np.unique(labels)
+    if len(classes) != 2:
+        shown = ", ".join(f"{label:g}" for label in classes[:5]) + ", ..." * (len(classes) > 5)
+        raise DataError(f"two label values are needed, found {len(classes)}: {shown}")
+    rows, columns = features.shape
+    if 8 * max(rows, columns) * columns > MAX_DENSE_BYTES:
+        raise DataError(f"{rows} x {columns} is too large for this example's dense matrices")
+    return features.toarray(), np.where(labels == classes[1], 1.0, -1.0)
+
+
+def _load(lines: list[str]) -> tuple:
+    features, labels = load_svmlight_file(io.BytesIO("\n".join(lines).encode()))
+    if not (np.isfinite(features.data).all() and np.isfinite(labels).all()):
+        raise ValueError("a value is NaN or infinite")
+    return features, labels
+
+
+def _first_bad_line(lines: list[str]) -> str:
+    # scikit-learn's errors do not say where.
+    for number, line in enumerate(lines, 1):
+        try:
+            _load([line])
+        except (ValueError, OverflowError) as error:
+            return f"line {number} ({line[:40]!r}): {str(error)[:80]}; {_FORMAT}"
+    return f"not LIBSVM text; {_FORMAT}"

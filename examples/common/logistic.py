@@ -1,0 +1,52 @@
+"""The paper's objective: mean log(1 + exp(-b a'x)) + gamma |x|^2 / 2, with gamma = 1 / (10 m)."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+
+class Logistic:
+    """The objective for m rows of features and labels of -1 and +1."""
+
+    def __init__(self, features: Tensor, labels: Tensor) -> None:
+        self.signed = features * labels[:, None]
+        self.m, self.n = features.shape
+        self.gamma = 1 / (10 * self.m)
+
+    def zeros(self) -> Tensor:
+        return self.signed.new_zeros(self.n)
+
+    def loss(self, x: Tensor) -> Tensor:
+        return -logsigmoid(self.signed @ x).mean() + self.gamma / 2 * x.dot(x)
+
+    def accuracy(self, x: Tensor) -> float:
+        return (self.signed @ x > 0).double().mean().item()
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.gamma * x - torch.sigmoid(-(self.signed @ x)) @ self.signed / self.m
+
+    def hessian(self, x: Tensor) -> Tensor:
+        margins = self.signed @ x
+        weights = torch.sigmoid(margins) * torch.sigmoid(-margins) / self.m
+        hessian = self.signed.T @ (self.signed * weights[:, None])
+        hessian.diagonal().add_(self.gamma)
+        return hessian
+
+    def smoothness(self) -> float:
+        """L. No Hessian exceeds the one at zero, where every weight has its largest value."""
+        return torch.linalg.eigvalsh(self.hessian(self.zeros()))[-1].item()
+
+    def newton_step(self, x: Tensor) -> Tensor:
+        return -torch.linalg.solve(self.hessian(x), self.gradient(x))
+
+    def minimum(self) -> float:
+        """f*, by Newton's method with backtracking."""
+        x = self.zeros()
+        for _ in range(200):
+            step, loss = self.newton_step(x), self.loss(x)
+            if -self.gradient(x).dot(step) <= 1e-16 * loss:
+                break
+            while self.loss(x + step) > loss * (1 + 1e-14):
+                step /= 2
+            x = x + step
+        return self.loss(x).item()

@@ -1,0 +1,135 @@
+"""Run optimizers side by side, counting evaluations inside the closure."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torch_sr1 import SR1CS
+
+Closure = Callable[[], Tensor]
+Method = Callable[[list[Tensor], Closure], object]
+UNLIMITED = 10**9
+
+
+def sr1cs(**options: object) -> Method:
+    return lambda params, closure: SR1CS(params, **options).solve(closure, max_iter=UNLIMITED)
+
+
+def lbfgs(history_size: int = 100) -> Method:
+    """LBFGS at its best: a long history, strong Wolfe, and no tolerance or cap in its way."""
+
+    def run(params: list[Tensor], closure: Closure) -> None:
+        torch.optim.LBFGS(
+            params,
+            history_size=history_size,
+            line_search_fn="strong_wolfe",
+            max_iter=UNLIMITED,
+            max_eval=UNLIMITED,
+            tolerance_grad=0,
+            tolerance_change=0,
+        ).step(closure)
+
+    return run
+
+
+@dataclass
+class Trace:
+    """The lowest loss so far at each evaluation of a run, and what the run cost."""
+
+    losses: list[float] = field(default_factory=list)
+    seconds: float = 0.0
+    closure_seconds: float = 0.0
+    reached: bool = False
+    out_of_budget: bool = False
+
+    @property
+    def evaluations(self) -> int:
+        return len(self.losses)
+
+    @property
+    def loss(self) -> float:
+        return self.losses[-1]
+
+
+class _Finished(Exception):
+    pass
+
+
+def race(
+    method: Method,
+    params: Iterable[Tensor],
+    loss_fn: Closure,
+    budget: int,
+    target: float = -math.inf,
+) -> Trace:
+    """Run until the target loss, the budget of evaluations, or the method's own end.
+
+    A run that is cut short leaves the parameters at its lowest loss, whatever the method.
+    """
+    params, trace = list(params), Trace()
+    best = [p.detach().clone() for p in params]
+
+    def closure() -> Tensor:
+        began = time.perf_counter()
+        for p in params:
+            p.grad = None
+        loss = loss_fn()
+        loss.backward()
+        value, lowest = loss.item(), trace.loss if trace.losses else math.inf
+        if value < lowest:
+            lowest = value
+            best[:] = [p.detach().clone() for p in params]
+        trace.losses.append(lowest)
+        trace.closure_seconds += time.perf_counter() - began
+        trace.reached, trace.out_of_budget = lowest <= target, trace.evaluations >= budget
+        if trace.reached or trace.out_of_budget:
+            raise _Finished
+        return loss
+
+    # A process's first optimizer takes a second to import what it needs.
+    torch.optim.SGD(params)
+    began = time.perf_counter()
+    with suppress(_Finished):
+        method(params, closure)
+    trace.seconds = time.perf_counter() - began
+    if trace.reached or trace.out_of_budget:
+        with torch.no_grad():
+            for p, value in zip(params, best, strict=True):
+                p.copy_(value)
+    return trace
+
+
+def panels(count: int, columns: int = 2) -> tuple[Figure, list[Axes]]:
+    """A figure that needs no screen."""
+    columns = min(count, columns)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(5.5 * columns, 3.8 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def draw(
+    axes: Axes,
+    curves: Mapping[str, Sequence[float]],
+    title: str,
+    ylabel: str,
+    xlabel: str = "evaluations",
+) -> None:
+    for label, values in curves.items():
+        axes.semilogy(range(1, len(values) + 1), values, label=label, linewidth=1.3)
+    axes.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize="small")
+
+
+def save(figure: Figure, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=100)
+    print(f"saved {path}")
