@@ -12,23 +12,11 @@ from .inverse_hessian import InverseHessian
 from .memory import Plan
 from .objective import Point
 from .report import Status
-from .solver import State
+from .state import Run, State
 from .stopping import Progress
 
 FORMAT_VERSION = 1
 KEY = "sr1cs"
-
-_PLAIN_FIELDS = (
-    "scaled",
-    "slope",
-    "last_r",
-    "last_decrease",
-    "next_t",
-    "fruitless_restarts",
-    "loss_at_restart",
-    "unused",
-    "updating",
-)
 
 
 def check_header(saved: Any, shapes: list[list[int]]) -> None:
@@ -50,40 +38,45 @@ def check_header(saved: Any, shapes: list[list[int]]) -> None:
 
 def save(state: State) -> dict[str, Any]:
     """A copy of the state that later steps do not change."""
-    saved: dict[str, Any] = _copied(
-        {
-            "n": state.H.n,
-            "plan": asdict(state.H.plan),
-            "H": state.H.snapshot(),
-            "reserve": state.reserve and state.reserve.snapshot(),
-            "point": state.point and state.point._asdict(),
-            "progress": state.progress and asdict(state.progress),
-            "direction": state.direction,
-            "ended": state.ended and state.ended.value,
-            **{name: getattr(state, name) for name in _PLAIN_FIELDS},
-        }
-    )
-    return saved
+    run = state.run and {
+        **vars(state.run),
+        "point": state.run.point._asdict(),
+        "progress": asdict(state.run.progress),
+        "ended": state.run.ended and state.run.ended.value,
+    }
+    saved = {
+        **vars(state),
+        "n": state.H.n,
+        "plan": asdict(state.H.plan),
+        "H": state.H.snapshot(),
+        "reserve": state.reserve and state.reserve.snapshot(),
+        "run": run,
+    }
+    return {name: _copied(value) for name, value in saved.items()}
 
 
 def load(saved: dict[str, Any], like: Tensor) -> State:
     """Rebuild a state on the device and in the dtype of `like`, sharing no memory with `saved`."""
-    n, plan, point = saved["n"], Plan(**saved["plan"]), saved["point"]
+    fields = {**saved, "unused": list(saved["unused"])}
+    n, plan = fields.pop("n"), Plan(**fields.pop("plan"))
+    for name in ("H", "reserve"):
+        fields[name] = saved[name] and InverseHessian.restore(saved[name], n, plan, like)
+    fields["run"] = saved["run"] and _load_run(saved["run"], n, like)
+    return State(**fields)
 
-    def vector(tensor: Tensor) -> Tensor:
-        return tensor.view(n).to(like, copy=True)
 
-    if point is not None:
-        point = Point(**{**point, "x": vector(point["x"]), "gradient": vector(point["gradient"])})
-    return State(
-        H=InverseHessian.restore(saved["H"], n, plan, like),
-        reserve=saved["reserve"] and InverseHessian.restore(saved["reserve"], n, plan, like),
-        point=point,
-        progress=saved["progress"] and Progress(**saved["progress"]),
-        direction=None if saved["direction"] is None else vector(saved["direction"]),
-        ended=saved["ended"] and Status(saved["ended"]),
-        **{name: _copied(saved[name]) for name in _PLAIN_FIELDS},
-    )
+def _load_run(saved: dict[str, Any], n: int, like: Tensor) -> Run:
+    def on_device(fields: dict[str, Any]) -> dict[str, Any]:
+        return {
+            name: value.view(n).to(like, copy=True) if isinstance(value, Tensor) else value
+            for name, value in fields.items()
+        }
+
+    fields = on_device(saved)
+    fields["point"] = Point(**on_device(saved["point"]))
+    fields["progress"] = Progress(**saved["progress"])
+    fields["ended"] = saved["ended"] and Status(saved["ended"])
+    return Run(**fields)
 
 
 def _copied(value: Any) -> Any:

@@ -59,14 +59,28 @@ class Update(NamedTuple):
 SKIP = Update(1.0)
 
 
-def paper_update(pair: Secant, M: float, r_last: float, r: float, keep_definite: bool) -> Update:
-    """Algorithm 2, lines 5 to 7, on the inverse of G. With M = 0 it is Algorithm 1."""
+def paper_factor(M: float, r_last: float, r: float) -> float:
+    """Algorithm 2, line 5: tau is the reciprocal of the factor on G."""
+    return 1 / ((1 + M * r_last / 2) * (1 + M * r / 2))
+
+
+def limit_shrinkage(tau: float, so_far: float, eps: float) -> float:
+    """The safeguard on the paper's factors: tau, or 1 if their product would get too small.
+
+    Where the paper's theorems hold, the product stays above 2/3. Far from there it shrinks H
+    until the steps are lost in the parameters' rounding, eps.
+    """
+    return tau if so_far * tau >= max(1e-6, math.sqrt(eps)) else 1.0
+
+
+def paper_update(pair: Secant, tau: float, keep_definite: bool) -> Update:
+    """Algorithm 2, line 7, on the inverse of G. With tau = 1 it is Algorithm 1."""
     if pair.b <= 0:
         return SKIP
-    tau = 1 / ((1 + M * r_last / 2) * (1 + M * r / 2))
     if keep_definite and pair.b <= tau * pair.a and tau * pair.b <= pair.c:
         return Update(tau)
-    return sr1(pair, tau)
+    v = Term(1.0, 1.0, -tau)
+    return sr1(pair, tau, SKIP_THRESHOLD * math.sqrt(v.squared_length(pair)) * math.sqrt(pair.yy))
 
 
 def measured_update(pair: Secant) -> Update:
@@ -76,21 +90,21 @@ def measured_update(pair: Secant) -> Update:
         return SKIP
     # c/b - q and c/b + q are the two factors that give the best-conditioned SR1 update.
     q = c / b * math.sqrt(max(0.0, 1 - (b / a) * (b / c)))
+    # |v| |y| depends on the parameters' units, and would skip sound updates of a badly scaled fit.
+    negligible = math.sqrt(pair.eps) * b
     if c / b - q > 1:
-        return sr1(pair, c / b + q)
+        return sr1(pair, c / b + q, negligible)
     if b / a > 1 + MARGIN or c / b < 1 - MARGIN:
-        return sr1(pair, 1.0)
+        return sr1(pair, 1.0, negligible)
     return bfgs(pair, max(1.0, c / b))
 
 
-def sr1(pair: Secant, tau: float) -> Update:
+def sr1(pair: Secant, tau: float, negligible: float) -> Update:
     """The SR1 update of tau H, without its rank-one term where the denominator is negligible."""
     denominator = pair.b - tau * pair.a
-    v = Term(1.0, 1.0, -tau)
-    small = SKIP_THRESHOLD * math.sqrt(v.squared_length(pair)) * math.sqrt(pair.yy)
-    if abs(denominator) <= max(small, 8 * pair.eps * pair.b):
+    if abs(denominator) <= max(negligible, 8 * pair.eps * pair.b):
         return Update(tau)
-    return Update(tau, (v._replace(weight=1 / denominator),))
+    return Update(tau, (Term(1 / denominator, 1.0, -tau),))
 
 
 def bfgs(pair: Secant, tau: float) -> Update:

@@ -1,7 +1,7 @@
 """Storage of H = scale * (D + V' diag(signs) V), and products with it.
 
-D is the identity until the terms cost as much as a dense matrix; from then on they are folded
-into D in batches. Where D does not fit the budget, the terms are compressed instead.
+D is a multiple of the identity until the terms cost as much as a dense matrix; from then on they
+are folded into D in batches. Where D does not fit the budget, the terms are compressed instead.
 """
 
 import math
@@ -26,33 +26,37 @@ class InverseHessian:
         self.plan = plan
         self.scale = scale
         self.compressions = 0
-        self._like = like.new_empty(0)
+        self._base = like.new_ones(())  # D = base I while there is no dense matrix.
         self._drift = 1.0
         self._dense: Tensor | None = None
         self._terms = Terms(n, plan.capacity, like)
-        if plan.capacity == 0:
+        if plan.starts_dense:
             self._fold()
 
     def __matmul__(self, vector: Tensor) -> Tensor:
-        out = vector.clone() if self._dense is None else torch.mv(self._dense, vector)
+        out = vector * self._base if self._dense is None else torch.mv(self._dense, vector)
         self._terms.add_product(vector, out)
         return out.mul_(self.scale)
 
-    def update(self, tau: float, terms: Sequence[tuple[float, Tensor]]) -> None:
-        """H <- tau H + the sum of weight * v v' over the (weight, v) in `terms`."""
+    def can_hold(self, tau: float, sizes: Sequence[float]) -> bool:
+        """Whether scaling by tau and adding terms of these sizes stays far from overflow."""
+        limit: float = torch.finfo(self._base.dtype).max ** 0.9
+        scale = self.scale * tau
+        return 1 / limit < scale < limit and sum(sizes) < limit * min(1.0, scale)
+
+    def update(self, tau: float, terms: Sequence[tuple[Tensor, float]]) -> None:
+        """H <- tau H + the sum of sign * v v' over the (v, sign) in `terms`."""
         self.scale *= tau
         self._drift *= tau
-        root = math.sqrt(self.scale)
-        rows = [(v * (math.sqrt(abs(w)) / root), math.copysign(1.0, w)) for w, v in terms]
+        rows = [(v / math.sqrt(self.scale), sign) for v, sign in terms]
         if self._terms.count + len(rows) > self._terms.capacity:
             if self.plan.batch == 0:
-                self._terms.compress(rows)
-                self.compressions += 1
+                self._compress(rows)
                 return
             self._fold()
         for row, sign in rows:
             self._terms.append(row, sign)
-        if self.plan.capacity == 0:
+        if self.plan.starts_dense:
             self._fold()
         if self._dense is not None and not 1 / MAX_DRIFT < self._drift < MAX_DRIFT:
             self._absorb_drift()
@@ -84,6 +88,7 @@ class InverseHessian:
             "scale": self.scale,
             "drift": self._drift,
             "compressions": self.compressions,
+            "base": self._base,
             "dense": self._dense,
             "rows": [rows for rows, _ in self._terms],
             "signs": [signs for _, signs in self._terms],
@@ -94,6 +99,7 @@ class InverseHessian:
         """Rebuild a snapshot, sharing no memory with it."""
         H = cls(n, plan, like, saved["scale"])
         H._drift, H.compressions = saved["drift"], saved["compressions"]
+        H._base.copy_(saved["base"])
         if saved["dense"] is not None:
             H._fold().copy_(saved["dense"].view(n, n))
         for rows, signs in zip(saved["rows"], saved["signs"], strict=True):
@@ -102,7 +108,16 @@ class InverseHessian:
         return H
 
     def _identity(self) -> Tensor:
-        return torch.eye(self.n, dtype=self._like.dtype, device=self._like.device)
+        matrix = self._base.new_zeros(self.n, self.n)
+        matrix.diagonal().copy_(self._base)
+        return matrix
+
+    def _compress(self, rows: Sequence[tuple[Tensor, float]]) -> None:
+        # The base falls as the scale rises, so the drift is absorbed here too.
+        self._base = self._terms.compress(rows, self._base, self._drift)
+        self.scale /= self._drift
+        self._drift = 1.0
+        self.compressions += 1
 
     def _fold(self) -> Tensor:
         """Move the terms into D, allocating it on first use, and return D."""
@@ -111,7 +126,7 @@ class InverseHessian:
         self._terms.add_to(dense, self.plan.batch)
         self._terms.count = 0
         if first:
-            self._terms = Terms(self.n, self.plan.batch, self._like)
+            self._terms = Terms(self.n, self.plan.batch, self._base)
         return dense
 
     def _absorb_drift(self) -> None:
@@ -131,3 +146,4 @@ def _symmetrise(matrix: Tensor, factor: float, batch: int) -> None:
             mean = (upper + lower.T).mul_(factor / 2)
             upper.copy_(mean)
             lower.copy_(mean.T)
+            del mean  # Or two tiles would be alive at once.

@@ -94,9 +94,15 @@ class LineSearch:
         for near, far in pairwise(usable):
             jump = abs(far.loss - near.loss)
             explained = (far.t - near.t) * max(abs(near.slope), abs(far.slope))
-            if 2 * explained < jump <= self._rounding.ceiling:
+            # Between different slopes there may be a real bump.
+            straight = abs(far.slope - near.slope) <= abs(near.slope) / 2
+            if straight and 2 * explained < jump <= self._rounding.ceiling:
                 jumps.append(jump)
         return max(jumps)
+
+    def is_blocked(self) -> bool:
+        """Whether the nearest trial that was turned down had no finite value."""
+        return self._other_end is not None and math.isnan(self._other_end.slope)
 
     def promised_step(self) -> float:
         """How far away the slopes put the minimum; infinite if none of them turned upward."""

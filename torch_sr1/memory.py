@@ -28,6 +28,10 @@ class Plan:
     short_of_memory: bool = False
     """Whether `max_memory`, not `history_size`, is what will force compression."""
 
+    @property
+    def starts_dense(self) -> bool:
+        return self.capacity == 0
+
 
 def plan_storage(n: int, itemsize: int, history_size: int | None, max_memory: int) -> Plan:
     """Choose the exact form if it fits and the limited one if not. Refuse a useless budget."""

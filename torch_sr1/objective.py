@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -20,6 +20,14 @@ CLOSURE_EXAMPLE = """
         return loss
 
     optimizer.step(closure)"""
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def uncompiled(function: Function) -> Function:
+    """Keep torch.compile out of a function that branches on losses. Compiled models still are."""
+    return cast(Function, torch.compiler.disable(function))
 
 
 class Point(NamedTuple):
@@ -93,18 +101,21 @@ class Objective:
         self._grad_belongs_to = point.x
         return point
 
-    def evaluate(self, x: Tensor, direction: Tensor, *extra: Tensor) -> tuple[Point, list[float]]:
-        """Return the point x, then its slope along `direction` and `extra`, in one host read.
+    def evaluate(
+        self, x: Tensor, direction: Tensor, other_gradient: Tensor
+    ) -> tuple[Point, float, float]:
+        """The point x, and the slopes of its gradient and of another, in one host read.
 
-        The slope is NaN unless everything at x is finite.
+        The slope at x is NaN unless everything there is finite.
         """
         loss, gradient = self.evaluate_on_device(x)
-        numbers = [loss, gradient.abs().max(), x.dot(x), gradient.dot(direction), *extra]
-        value, grad_norm, square, slope, *rest = torch.stack(numbers).tolist()
+        slopes = gradient.dot(direction), other_gradient.dot(direction)
+        numbers = torch.stack([loss, gradient.abs().max(), x.dot(x), *slopes])
+        value, grad_norm, square, slope, other_slope = numbers.tolist()
         x_norm = math.sqrt(square)
         if not (math.isfinite(value + grad_norm + slope) and x_norm < self.flat.largest):
             slope = math.nan
-        return Point(x, gradient, value, grad_norm, x_norm), [slope, *rest]
+        return Point(x, gradient, value, grad_norm, x_norm), slope, other_slope
 
     def evaluate_on_device(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The loss and gradient at x, with no host read."""

@@ -3,7 +3,7 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -14,13 +14,21 @@ from . import checkpoint
 from .distributed import Ranks, several_ranks_are_running
 from .inverse_hessian import InverseHessian
 from .memory import Plan, plan_storage
-from .objective import Objective
+from .objective import Function, Objective, uncompiled
 from .options import OPTION_NAMES, Options, check_option, read_options
 from .parameters import FlatParameters
 from .report import Report
-from .solver import Solver, State
+from .solver import Solver
+from .state import State
 
 Loss = TypeVar("Loss")
+
+
+def _hooked_and_uncompiled(step: Function) -> Function:
+    # The base class would put its hooks outside `uncompiled`, where torch.compile traces them.
+    wrapped: Any = uncompiled(torch.optim.Optimizer.profile_hook_step(step))
+    wrapped.hooked = True
+    return cast(Function, wrapped)
 
 
 class SR1CS(torch.optim.Optimizer):
@@ -75,7 +83,7 @@ class SR1CS(torch.optim.Optimizer):
         self._ranks = None if process_group is None else Ranks(process_group)
         self._report: Report | None = None
         self._warned: set[str] = set()
-        self._run_state: State | None = None
+        self._solver_state: State | None = None
         self._context: dict[str, Any] = {}
         self._constructed = False
         super().__init__(
@@ -90,8 +98,8 @@ class SR1CS(torch.optim.Optimizer):
         """The report of the last `step()` or `solve()`; None before the first."""
         return self._report
 
-    @torch.compiler.disable
-    def step(self, closure: Callable[[], Loss] | None = None) -> Loss:  # type: ignore[override]
+    @_hooked_and_uncompiled
+    def step(self, closure: Callable[[], Loss] | None = None) -> Loss:
         """Run up to `max_iter` iterations and return the closure's first result.
 
         The closure computes the loss, calls `backward()` on it and returns it. It must compute
@@ -108,7 +116,7 @@ class SR1CS(torch.optim.Optimizer):
         result: Loss = self._run(closure).first_result
         return result
 
-    @torch.compiler.disable
+    @uncompiled
     def solve(
         self,
         closure: Callable[[], Any],
@@ -160,7 +168,7 @@ class SR1CS(torch.optim.Optimizer):
 
     def reset(self) -> None:
         """Forget the curvature: the next step starts as a new optimizer would."""
-        self._run_state = None
+        self._solver_state = None
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, with the options now in force. The next step starts from a new H."""
@@ -199,21 +207,21 @@ class SR1CS(torch.optim.Optimizer):
         try:
             checkpoint.check_header(saved, [list(p.shape) for p in params])
             like = FlatParameters(params, read_options(groups).state_dtype).like
-            run_state = saved["solver"] and checkpoint.load(saved["solver"], like)
+            solver_state = saved["solver"] and checkpoint.load(saved["solver"], like)
             context = dict(saved["context"])
         except (KeyError, IndexError, TypeError, RuntimeError) as error:
             if isinstance(error, torch.OutOfMemoryError):
                 raise
             raise ValueError(f"this SR1CS state_dict is damaged: {error!r}") from error
         super().__setstate__({**state, "state": defaultdict(dict)})
-        self._run_state, self._context = run_state, context
+        self._solver_state, self._context = solver_state, context
 
     def _save(self) -> dict[str, Any]:
         return {
             "format_version": checkpoint.FORMAT_VERSION,
             "shapes": [list(p.shape) for p in self._parameters()],
             "context": dict(self._context),
-            "solver": self._run_state and checkpoint.save(self._run_state),
+            "solver": self._solver_state and checkpoint.save(self._solver_state),
         }
 
     def _run(
@@ -227,7 +235,7 @@ class SR1CS(torch.optim.Optimizer):
         self._warn_of_other_ranks()
         state = self._state_for(options, flat, plan)
         with objective.arithmetic():
-            start = objective.start(state.point)
+            start = objective.start(state.run.point if state.run else None)
             # A run that has ended may go further under other options.
             verdict_rests_on = (
                 options.tolerance_grad,
@@ -235,12 +243,12 @@ class SR1CS(torch.optim.Optimizer):
                 options.line_search_fn,
                 options.lr,
             )
-            if verdict_rests_on != self._context.get("stopping"):
-                state.ended = None
-            self._run_state = state
+            if state.run is not None and verdict_rests_on != self._context["stopping"]:
+                state.run.reopen()
+            self._solver_state = state
             self._context = {"trained": tuple(flat.indices), "stopping": verdict_rests_on}
             solver = Solver(state, objective, options, start)
-            self._report = solver.run(max_iter or options.max_iter, callback)
+            self._report = solver.solve(max_iter or options.max_iter, callback)
         if plan.short_of_memory and state.H.compressions:
             self._warn_once(
                 f"the exact inverse Hessian of {flat.n} parameters does not fit in "
@@ -264,17 +272,17 @@ class SR1CS(torch.optim.Optimizer):
 
     def _state_for(self, options: Options, flat: FlatParameters, plan: Plan) -> State:
         """The state so far if it still suits the parameters, or else a new one."""
-        state = self._run_state
+        state = self._solver_state
         if (
             state is None
-            or state.point is None
+            or state.run is None
             or state.updating
             or (state.H.n, state.H.plan) != (flat.n, plan)
             or self._context["trained"] != tuple(flat.indices)
         ):
             scale = 1.0 if options.L is None else 1 / options.L
             return State(InverseHessian(flat.n, plan, flat.like, scale), options.L is not None)
-        if (state.point.x.device, state.point.x.dtype) != (flat.device, flat.dtype):
+        if (state.run.point.x.device, state.run.point.x.dtype) != (flat.device, flat.dtype):
             return checkpoint.load(checkpoint.save(state), flat.like)
         return state
 

@@ -65,6 +65,8 @@ _RULES: dict[str, _Rule] = {
     "maximize": _one_of(False, True),
 }
 OPTION_NAMES = tuple(_RULES)
+# Groups may carry any key, but a group written for Adam or SGD expects these to have an effect.
+_FOREIGN = ("weight_decay", "momentum", "betas")
 
 
 def plain(value: Any) -> Any:
@@ -87,6 +89,9 @@ def check_option(name: str, value: Any) -> Any:
 
 def read_options(groups: Sequence[Mapping[str, Any]]) -> Options:
     """Read the options that all groups must share, since one H spans them."""
+    for name in _FOREIGN:
+        if any(group.get(name) for group in groups):
+            raise ValueError(f"SR1CS has no {name} option. Add any penalty to the loss itself.")
     values = {}
     for name in OPTION_NAMES:
         values[name], *others = (check_option(name, group[name]) for group in groups)

@@ -23,7 +23,7 @@ class Status(Enum):
         return _MESSAGES[self]
 
 
-_CONVERGED = (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE, Status.PRECISION_LIMIT)
+CONVERGED = (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE, Status.PRECISION_LIMIT)
 
 _MESSAGES = {
     Status.GRADIENT_TOLERANCE: "The gradient is within tolerance_grad. Lower it to go further.",
@@ -68,7 +68,7 @@ class Report:
     @property
     def converged(self) -> bool:
         """Whether a tolerance or the limit of precision ended the run."""
-        return self.status in _CONVERGED
+        return self.status in CONVERGED
 
     def __str__(self) -> str:
         verdict = "Converged" if self.converged else "Not converged"

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .objective import Objective, Point
+from .objective import Objective, Point, uncompiled
 from .parameters import FlatParameters
 
 # Lanczos approaches the top eigenvalue from below, and the paper needs L above it.
@@ -16,7 +16,7 @@ MARGIN = 1.1
 STEPS = 30
 
 
-@torch.compiler.disable
+@uncompiled
 def estimate_smoothness(params: Iterable[Tensor], closure: Callable[[], Any]) -> float:
     """Return 1.1 times the largest absolute eigenvalue of the Hessian at the current parameters.
 
@@ -73,13 +73,13 @@ def _top_eigenvalue(objective: Objective, point: Point) -> float:
 
 
 def _hessian_times(objective: Objective, point: Point, vector: Tensor) -> Tensor:
-    """A central difference of gradients, over a shorter distance if the domain ends nearby."""
+    """A central difference of gradients."""
     h = objective.eps ** (1 / 3) * (point.x_norm or 1.0)
     # Near the origin, a distance relative to x would be lost in the gradient's rounding.
     h = max(h, objective.eps ** (1 / 2))
     _, ahead = objective.evaluate_on_device(point.x + h * vector)
     _, behind = objective.evaluate_on_device(point.x - h * vector)
-    product = (ahead - behind) / (2 * h)
+    product: Tensor = (ahead - behind) / (2 * h)
     if not product.isfinite().all():
         raise ValueError(
             f"the gradient is non-finite within {h:.1e} of the parameters, so the curvature "

@@ -12,6 +12,7 @@ from .options import Options
 from .report import Status
 
 # Iterations in a row with no new lowest loss or gradient that show the limit of precision.
+# A fifth of the iterations so far is added, because a slow run has long plateaus.
 PATIENCE = 20
 # Negligible steps in a row that meet the default tolerance_change. One alone can be an accident.
 QUIET_STEPS = 3
@@ -28,10 +29,11 @@ class Progress:
     first_x_norm: float
     lowest_loss: float
     lowest_grad_norm: float
+    iterations: int = 0
     idle: int = 0
     quiet: int = 0
     measured_noise: float = 0.0
-    """Rounding error of the loss that a failed search has shown."""
+    """Rounding error of the loss that a search has shown."""
 
     @classmethod
     def starting_at(cls, point: Point) -> "Progress":
@@ -40,11 +42,12 @@ class Progress:
     def rounding(self, loss: float, eps: float) -> Rounding:
         noise = max(eps ** (2 / 3) * abs(loss), self.measured_noise)
         # A loss near zero may be the difference of numbers as large as it once was.
-        ceiling = max(math.sqrt(eps) * abs(loss), 16 * eps * abs(self.first_loss), noise)
+        ceiling = max(math.sqrt(eps) * abs(loss), 128 * eps * abs(self.first_loss), noise)
         return Rounding(noise, ceiling)
 
     def record(self, old: Point, new: Point, change: float, step: float, eps: float) -> None:
         """Note an accepted step of length `step` that changed the loss by `change`."""
+        self.iterations += 1
         negligible = abs(change) <= eps**1.5 * abs(new.loss) or step <= eps * new.x_norm
         self.quiet = self.quiet + 1 if negligible else 0
         self.idle = self.idle + 1 if abs(change) <= self.rounding(new.loss, eps).ceiling else 0
@@ -66,7 +69,7 @@ class Progress:
             return Status.GRADIENT_TOLERANCE
         if options.tolerance_change is None and self.quiet >= QUIET_STEPS:
             return Status.CHANGE_TOLERANCE
-        return Status.PRECISION_LIMIT if self.idle >= PATIENCE else None
+        return Status.PRECISION_LIMIT if self.idle >= PATIENCE + self.iterations // 5 else None
 
     def runs_away(self, point: Point, factor: float = RUNAWAY) -> bool:
         return point.loss < self.first_loss and point.x_norm > factor * max(1, self.first_x_norm)
@@ -88,9 +91,7 @@ class Progress:
             or promised * direction_norm <= 16 * eps * point.x_norm
         ):
             return Status.PRECISION_LIMIT
-        if math.isnan(search.trials[-1].slope):
-            return Status.NON_FINITE
-        return Status.SEARCH_FAILED
+        return Status.NON_FINITE if search.is_blocked() else Status.SEARCH_FAILED
 
 
 def gradient_status(point: Point, options: Options) -> Status | None:

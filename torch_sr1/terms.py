@@ -47,18 +47,22 @@ class Terms:
             for some_rows, their_signs in zip(rows.split(batch), signs.split(batch), strict=True):
                 matrix.addmm_(some_rows.T, some_rows * their_signs[:, None])
 
-    def compress(self, incoming: Sequence[tuple[Tensor, float]]) -> None:
-        """Take in terms that do not fit, and keep the half of the whole sum that matters most.
+    def compress(
+        self, incoming: Sequence[tuple[Tensor, float]], base: Tensor, factor: float
+    ) -> Tensor:
+        """Take in terms that do not fit, and keep half of the capacity. Return the new base.
 
-        Kept are the eigenvectors of I + V' diag(signs) V whose eigenvalues are farthest from 1
-        in ratio. Nothing is read to the host.
+        Of factor (base I + V' diag(signs) V), the median eigenvalue in the span of V becomes
+        the new base, and the eigenvalues farthest from it in ratio are kept. With the old base,
+        every forgotten direction would fall back to a scale that the correction only raises.
         """
         parts = [rows for rows, _ in self] + [row[None] for row, _ in incoming]
         new_signs = [self._signs.new_full((1,), sign) for _, sign in incoming]
         signs = torch.cat([self._signs[: self.count], *new_signs])
         gram = torch.cat([torch.cat([left @ right.T for right in parts], 1) for left in parts])
         keep = self.capacity // 2
-        mixing, kept_signs = _dominant_terms(gram, signs, keep)
+        mixing, kept_signs, median = _dominant_terms(gram / base, signs, keep)
+        mixing *= factor**0.5
 
         # In place, a strip of columns at a time: a second V would double the peak.
         self.count = keep
@@ -70,10 +74,11 @@ class Terms:
             strip = mixing @ torch.cat([part[:, columns] for part in parts])
             for target, rows in zip(targets, strip.split(BLOCK), strict=True):
                 target[:, columns] = rows
+        return factor * base * median
 
 
-def _dominant_terms(gram: Tensor, signs: Tensor, keep: int) -> tuple[Tensor, Tensor]:
-    """Return C and signs such that the rows of C V are the `keep` dominant terms.
+def _dominant_terms(gram: Tensor, signs: Tensor, keep: int) -> tuple[Tensor, Tensor, Tensor]:
+    """For I + V'SV, return C such that C V holds the kept terms, their signs, and the median.
 
     Write V V' = R'R. If R S R' z = theta z, then V' S R' z / theta is a unit eigenvector of
     V' S V. This never inverts R, which is singular when rows are dependent.
@@ -86,9 +91,13 @@ def _dominant_terms(gram: Tensor, signs: Tensor, keep: int) -> tuple[Tensor, Ten
 
     # Rounding must not push an eigenvalue of I + V'SV through zero. A true negative one,
     # which unit steps allow, is reflected.
-    corrected = (1 + theta).abs().clamp_min(64 * limits.eps) - 1
-    chosen = corrected.log1p().abs().topk(keep).indices
-    theta, corrected = theta[chosen], corrected[chosen]
-    length = torch.where(theta.abs() > limits.eps, corrected.abs().sqrt() / theta, 0.0)
+    eigenvalues = (1 + theta).abs().clamp_min(64 * limits.eps)
+    median = eigenvalues.sort().values[len(theta) // 2]
+    # A theta near zero comes from dependent rows, and has no eigenvector to speak of.
+    sound = theta.abs() > limits.eps**0.5
+    eigenvalues = torch.where(sound, eigenvalues.clamp_min(64 * limits.eps * median), median)
+    chosen = (eigenvalues / median).log().abs().topk(keep).indices
+    weights = (eigenvalues - median)[chosen]
+    length = torch.where(sound[chosen], weights.abs().sqrt() / theta[chosen], 0.0)
     mixing = (rotation[:, chosen] * length).T @ (root * signs)
-    return mixing, corrected.sign()
+    return mixing, weights.sign(), median

@@ -1,0 +1,28 @@
+"""Diagonal matrices for a new H, for fits whose parameters differ by orders of magnitude."""
+
+import torch
+from torch import Tensor
+
+
+def starting_diagonal(x: Tensor, gradient: Tensor) -> Tensor:
+    """diag(x^2) as far as the gradient confirms that x shows the parameters' units, else I.
+
+    If it does, |g_i| goes as 1 / |x_i|, so log |g| against log |x| has a slope near -1. Random
+    initial weights give a slope near 0. Chance in g flattens a real slope, so -1/2 is enough.
+    """
+    known = (x != 0) & (gradient != 0)
+    log_x = torch.where(known, x.abs().log(), 0.0)
+    log_g = torch.where(known, gradient.abs().log(), 0.0)
+    centred = torch.where(known, log_x - log_x.sum() / known.sum().clamp_min(1), 0.0)
+    # The floor keeps entries of equal size from giving 0 / 0.
+    slope = centred.dot(log_g) / centred.dot(centred).clamp_min(1e-3)
+    return relative_diagonal(x) ** (-2 * slope).clamp(0, 1)
+
+
+def relative_diagonal(x: Tensor) -> Tensor:
+    """diag(x^2), which measures each change against the parameter's own size."""
+    limits = torch.finfo(x.dtype)
+    squares = x.square().clamp_max(limits.max**0.5)
+    # A zero shows no unit, and must be free to move.
+    known = squares > limits.tiny**0.5
+    return torch.where(known, squares, torch.where(known.any(), squares.max(), 1.0))
