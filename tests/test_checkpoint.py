@@ -1,0 +1,143 @@
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from torch_sr1 import SR1CS
+
+from .helpers import Job, assert_near, bowl, closure_for, rosenbrock, vector
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def through_a_file(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True, map_location="cpu")
+
+
+def assert_same(actual, expected):
+    if isinstance(expected, dict):
+        assert actual.keys() == expected.keys()
+        actual, expected = [actual[key] for key in expected], list(expected.values())
+    if isinstance(expected, list):
+        for pair in zip(actual, expected, strict=True):
+            assert_same(*pair)
+    elif isinstance(expected, torch.Tensor):
+        assert actual.dtype == expected.dtype
+        assert torch.equal(actual, expected)
+    else:
+        assert actual == expected
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("n", "steps"), [(10, 0), (10, 2), (140, 1), (140, 6)])
+def test_a_run_resumes_bit_for_bit(device, correction, storage, dtype, n, steps):
+    job = Job(rosenbrock, torch.zeros(n, dtype=dtype), device, max_iter=15, **correction, **storage)
+    job.step(steps)
+    resumed = Job(rosenbrock, job.x, device)
+    resumed.opt.load_state_dict(through_a_file(job.opt.state_dict()))
+    assert resumed.H.dtype == torch.float64
+    assert resumed.step(3) == job.step(3)
+    assert torch.equal(resumed.x, job.x)
+    assert torch.equal(resumed.H, job.H)
+
+
+def test_a_run_resumes_from_every_step_through_searches_and_restarts():
+    units = vector(1e-9, 1e9)
+    job = Job(lambda x: rosenbrock(x / units) + 1, 0.5 * units, L=1e20, max_eval=2)
+    restarts = 0
+    for _ in range(150):
+        resumed = Job(job.fun, job.x)
+        resumed.opt.load_state_dict(through_a_file(job.opt.state_dict()))
+        assert resumed.step() == job.step()
+        assert_same(resumed.opt.state_dict()["state"], job.opt.state_dict()["state"])
+        restarts += job.opt.report.restarts
+    assert restarts > 0
+    assert job.opt.report.converged
+
+
+def test_numpy_options_can_be_loaded_with_weights_only():
+    job = Job(L=np.float64(1000), max_iter=np.int64(2))
+    job.step()
+    assert through_a_file(job.opt.state_dict())["param_groups"][0]["L"] == 1000
+
+
+def test_a_state_dict_shares_nothing_with_either_optimizer(correction, storage):
+    job, other = Job(**correction, **storage), Job()
+    job.step()
+    held = job.opt.state_dict()
+    original = copy.deepcopy(held)
+    other.opt.load_state_dict(held)
+    job.step()
+    other.step()
+    assert_same(held, original)
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda job: pickle.loads(pickle.dumps(job))])
+def test_copies_carry_on_alike(correction, storage, clone):
+    job = Job(**correction, **storage)
+    job.step()
+    twin = clone(job)
+    assert twin.opt.report == job.opt.report
+    assert twin.step() == job.step()
+    assert twin.x is not job.x
+    assert torch.equal(twin.x, job.x)
+
+
+def _edited(edit):
+    def make():
+        job = Job(max_iter=3)
+        job.step()
+        state = job.opt.state_dict()
+        edit(state["state"]["sr1cs"])
+        return state
+
+    return make
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: Job(x0=vector(1, 2)).opt.state_dict(), r"size mismatch.*\(2,\).*\(10,\)"),
+        (_edited(lambda saved: saved.update(format_version=2)), "format version 2"),
+        (_edited(lambda saved: saved["solver"].pop("run")), "damaged"),
+        (_edited(lambda saved: saved["solver"]["H"].update(dense=vector(1))), "damaged"),
+        (_edited(lambda saved: saved["solver"]["run"].update(direction=vector(1))), "damaged"),
+        (lambda: torch.optim.LBFGS([vector(1)]).state_dict(), "not saved by SR1CS"),
+    ],
+)
+def test_a_bad_state_dict_is_refused_and_changes_nothing(correction, make, cause):
+    job = Job(**correction)
+    job.step()
+    before = job.opt.state_dict()
+    with pytest.raises(ValueError, match=cause):
+        job.opt.load_state_dict(make())
+    assert_same(job.opt.state_dict(), before)
+
+
+def test_state_dict_hooks_see_the_whole_state():
+    job, seen = Job(), []
+    job.step()
+    job.opt.register_state_dict_post_hook(lambda _, state: seen.append(list(state["state"])))
+    job.opt.state_dict()
+    assert seen == [["sr1cs"]]
+
+
+@pytest.mark.parametrize("name", ["dense", "limited"])
+def test_version_1_checkpoints_load(name):
+    """The fixture holds x, H and the state after 8 iterations on `bowl`."""
+    saved = torch.load(FIXTURES / "checkpoint_v1.pt", weights_only=True)[name]
+    assert saved["optimizer"]["state"]["sr1cs"]["format_version"] == 1
+    x = saved["x"].clone().requires_grad_()
+    opt = SR1CS([x])
+    opt.load_state_dict(saved["optimizer"])
+    assert_near(opt.inverse_hessian(), saved["H"], 1e-14)
+    assert opt.param_groups[0]["max_iter"] == 8
+    assert opt.solve(closure_for(lambda: bowl(x))).converged
+    assert_near(x, 1)

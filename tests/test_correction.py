@@ -1,0 +1,72 @@
+import pytest
+import torch
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+from torch_sr1.correction import SKIP, Secant, Update, measured_update, paper_factor, paper_update
+
+from .helpers import assert_near, spd_matrix, vector
+
+IDENTITY = torch.eye(2, dtype=torch.float64)
+
+
+def products(H, u, y):
+    Hy = H @ y
+    numbers = [y @ Hy, u @ y, u @ torch.linalg.solve(H, u), u @ u, u @ Hy, Hy @ Hy, y @ y]
+    return Secant(*map(float, numbers), eps=2.0**-52)
+
+
+def applied(update, H, u, y):
+    vectors = [(w, p * u + q * (H @ y)) for w, p, q in update.terms]
+    return update.tau * H + sum(w * torch.outer(v, v) for w, v in vectors)
+
+
+@given(seed=st.integers(0, 10**6), exponent=st.floats(-3, 3), M=st.none() | st.floats(0, 100))
+def test_updates_under_a_search_are_definite_and_satisfy_the_secant_equation(seed, exponent, M):
+    torch.manual_seed(seed)
+    H, u = 10**exponent * spd_matrix(4, 30), torch.randn(4, dtype=torch.float64)
+    y = spd_matrix(4, 30) @ u / 100
+    pair = products(H, u, y)
+    tau = paper_factor(M or 0, 0.3, 0.1)
+    update = measured_update(pair) if M is None else paper_update(pair, tau, True)
+    H_next = applied(update, H, u, y)
+    assert torch.linalg.eigvalsh(H_next)[0] > 0
+    assume(update.terms)
+    assert_near(H_next @ y, u, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("u", "y", "tau", "rank"),
+    [
+        ((4, 0), (1, 0.75), 6.4, 1),  # Too small: c/b = 4 and q = 2.4.
+        ((4, 0), (1, 1.25), 1.0, 1),  # b/a = 1.56
+        ((1, 0), (2, 1), 1.0, 1),  # c/b = 0.5
+        ((1, 0), (0.5, 1), 2.0, 2),  # 1 lies between b/a and c/b.
+        ((1, 0), (1.25, 1), 1.0, 2),  # Within the margin.
+        ((4, 0), (1, 0), 4.0, 0),  # Scaling alone satisfies the secant equation.
+    ],
+)
+def test_each_case_of_the_measured_correction(u, y, tau, rank):
+    update = measured_update(products(IDENTITY, vector(*u), vector(*y)))
+    assert (update.tau, len(update.terms)) == (pytest.approx(tau), rank)
+
+
+@pytest.mark.parametrize("y", [(-1, 1), (0, 1), (0, 0)])
+def test_H_stays_as_it_is_without_positive_curvature(y):
+    pair = products(IDENTITY, vector(1, 0), vector(*y))
+    assert measured_update(pair) == SKIP
+    assert paper_update(pair, 0.5, keep_definite=False) == SKIP
+
+
+def test_a_negligible_denominator_leaves_the_correction_alone():
+    # tau = 1/2 and b - tau a = 1e-10, while v is far from zero.
+    pair = products(IDENTITY, vector(1 + 1e-10, 0), vector(1, 1))
+    assert paper_update(pair, 0.5, keep_definite=False) == Update(0.5)
+
+
+def test_an_indefinite_update_is_left_out_only_under_a_search():
+    u, y = vector(1, 0), vector(0.5, 1)
+    pair = products(IDENTITY, u, y)
+    assert paper_update(pair, 1.0, keep_definite=True) == SKIP
+    literal = paper_update(pair, 1.0, keep_definite=False)
+    assert torch.linalg.eigvalsh(applied(literal, IDENTITY, u, y))[0] < 0

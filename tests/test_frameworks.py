@@ -1,0 +1,118 @@
+"""Real frameworks, each trained to an optimum that is known independently."""
+
+import warnings
+
+import pytest
+import scipy.optimize
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_sr1 import SR1CS
+
+from .helpers import assert_near, closure_for
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    import gpytorch
+    import lightning
+    import skorch
+
+# The frameworks warn about their own set-up.
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.fixture
+def regression():
+    inputs = torch.randn(60, 5, dtype=torch.float64) * torch.arange(1, 6)
+    targets = inputs.sum(1, keepdim=True) + torch.randn(60, 1)
+    return inputs, targets, torch.linalg.lstsq(inputs, targets).solution.T
+
+
+class Regressor(lightning.LightningModule):
+    def __init__(self, options):
+        super().__init__()
+        torch.manual_seed(1)
+        self.linear, self.options = nn.Linear(5, 1, bias=False), options
+
+    def training_step(self, batch, index):
+        return nn.functional.mse_loss(self.linear(batch[0]), batch[1])
+
+    def configure_optimizers(self):
+        return SR1CS(self.parameters(), max_iter=2, **self.options)
+
+
+def fit(module, regression, epochs, checkpoint=None):
+    trainer = lightning.Trainer(
+        max_epochs=epochs,
+        accelerator="cpu",
+        precision="64-true",
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+    loader = DataLoader(TensorDataset(*regression[:2]), batch_size=60)
+    trainer.fit(module, loader, ckpt_path=checkpoint)
+    return trainer
+
+
+def test_lightning_trains_past_convergence(correction, regression):
+    module = Regressor(correction)
+    assert fit(module, regression, 60).optimizers[0].report.converged
+    assert_near(module.linear.weight, regression[2])
+
+
+def test_lightning_resumes_bit_for_bit(correction, regression, tmp_path):
+    straight, resumed = Regressor(correction), Regressor(correction)
+    fit(straight, regression, 3)
+    fit(Regressor(correction), regression, 2).save_checkpoint(tmp_path / "two.ckpt")
+    resumed.double()
+    fit(resumed, regression, 3, tmp_path / "two.ckpt")
+    assert torch.equal(resumed.linear.weight, straight.linear.weight)
+
+
+def test_skorch(correction, regression):
+    inputs, targets, solution = regression
+    net = skorch.NeuralNetRegressor(
+        nn.Linear(5, 1, bias=False, dtype=torch.float64),
+        optimizer=SR1CS,
+        lr=1.0,
+        batch_size=-1,
+        train_split=None,
+        max_epochs=40,
+        verbose=0,
+        **{f"optimizer__{name}": value for name, value in correction.items()},
+    )
+    net.fit(inputs, targets)
+    assert_near(net.module_.weight, solution, 1e-6)
+
+
+class GaussianProcess(gpytorch.models.ExactGP):
+    def __init__(self, x, y):
+        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-5), (torch.float32, 1e-2)])
+def test_gpytorch_exact_gp(correction, dtype, tolerance):
+    x = torch.linspace(0, 6, 50, dtype=torch.float64)
+    y = x.sin() + 0.2 * torch.randn(50)
+
+    def by_hand(logarithms):
+        length, signal, noise = torch.tensor(logarithms).exp()
+        covariance = signal * torch.exp(-(((x - x[:, None]) / length) ** 2) / 2)
+        covariance += noise * torch.eye(50)
+        return (y @ torch.linalg.solve(covariance, y) + covariance.logdet()).item()
+
+    simplex = scipy.optimize.minimize(by_hand, [0.1, 0.1, -1], method="Nelder-Mead", tol=1e-10)
+    x, y = x.to(dtype), y.to(dtype)
+    model = GaussianProcess(x, y).to(dtype)
+    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    opt = SR1CS(model.parameters(), **correction)
+    assert opt.solve(closure_for(lambda: -likelihood(model(x), y))).converged
+    found = [model.kernel.base_kernel.lengthscale, model.kernel.outputscale, model.likelihood.noise]
+    assert_near(torch.cat([value.flatten() for value in found]).log(), simplex.x, tolerance)

@@ -1,0 +1,159 @@
+"""Budgets, and what the optimizer asks of the device."""
+
+import re
+import weakref
+from collections import Counter
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torch_sr1 import estimate_smoothness, minimize
+
+from .helpers import NO_TOLERANCES, Job, assert_near, bowl, rosenbrock
+
+aten = torch.ops.aten
+
+
+class Allocations(TorchDispatchMode):
+    """Tracks the bytes of the live storages that torch operations have made."""
+
+    def __init__(self):
+        super().__init__()
+        self.live, self.peak, self.sizes, self.operations = {}, 0, [], Counter()
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **(kwargs or {}))
+        self.operations[operation] += 1
+        for tensor in tree_leaves(result):
+            if isinstance(tensor, torch.Tensor) and id(tensor.untyped_storage()) not in self.live:
+                storage = tensor.untyped_storage()
+                self.live[id(storage)] = storage.nbytes()
+                self.sizes.append(storage.nbytes())
+                weakref.finalize(storage, self.live.pop, id(storage))
+        self.peak = max(self.peak, sum(self.live.values()))
+        return result
+
+
+class BulkReads(TorchFunctionMode):
+    """Counts the host reads that never reach the dispatcher on a CPU."""
+
+    count = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.count += function in (torch.Tensor.tolist, torch.Tensor.numpy, torch.Tensor.cpu)
+        return function(*args, **(kwargs or {}))
+
+
+def slow_job(n, **options):
+    weights = torch.logspace(0, 7, n, dtype=torch.float64)
+    x0 = torch.ones_like(weights)
+    return Job(lambda x: (weights * x * x).sum(), x0, **NO_TOLERANCES, **options)
+
+
+@pytest.mark.parametrize("n", [10, 140])
+@pytest.mark.parametrize("extra", [{}, {"line_search_fn": None}, {"local_norm": "hessian", "M": 1}])
+def test_two_host_reads_per_iteration_that_accepts_its_first_trial(correction, storage, n, extra):
+    job = Job(bowl, torch.zeros(n).double(), **{**correction, **storage, **extra})
+    operations, bulk, marks = Allocations(), BulkReads(), []
+    syncing = (aten._local_scalar_dense.default, aten.equal.default, aten.nonzero.default)
+
+    def mark(report):
+        marks.append(
+            (report.evaluations, bulk.count + sum(map(operations.operations.get, syncing, [0] * 3)))
+        )
+
+    with operations, bulk:
+        job.solve(max_iter=15, callback=mark)
+    calls, reads = torch.tensor(marks).diff(dim=0).T
+    accepted = calls == (2 if "local_norm" in extra else 1)
+    assert accepted.sum() >= 5
+    assert (reads[accepted] == 2).all()
+
+
+@pytest.mark.parametrize("n", [10, 140])
+@pytest.mark.parametrize("extra", [{}, {"local_norm": "hessian", "M": 1}])
+def test_nothing_is_allocated_on_the_default_device(correction, storage, n, extra):
+    x0, options = torch.zeros(n).double(), {**correction, **storage, **extra, **NO_TOLERANCES}
+    expected = Job(bowl, x0, **options).solve()
+    with torch.device("meta"):
+        job = Job(bowl, x0, **options)
+        assert estimate_smoothness([job.x], job.closure) > 0
+        job.opt.load_state_dict(job.opt.state_dict())
+        assert job.opt.solve(lambda: job.closure().item()) == expected
+        job.opt.load_state_dict(job.opt.state_dict())
+        assert job.H.device.type == "cpu"
+
+
+def test_one_product_per_iteration_batched_folds_and_no_square_temporary():
+    n = 200
+    job = slow_job(n)
+    with Allocations() as seen:
+        job.solve(max_iter=150)
+        before = seen.operations.copy()
+        assert job.solve(max_iter=100).iterations == 100
+    assert sum(size >= 8 * n * n for size in seen.sizes) == 1
+    spent = seen.operations - before
+    # One for the dense part, and at most one for the terms not yet folded.
+    assert 100 <= spent[aten.mv.default] <= 200
+    assert spent[aten.addmv_.default] <= 100
+    assert 0 < spent[aten.addmm_.default] < 15
+
+
+WORKING_VECTORS = 20
+
+
+@pytest.mark.filterwarnings("ignore:the exact inverse Hessian")
+@pytest.mark.parametrize(
+    ("n", "rows", "options"),
+    [
+        (300, 340, {"max_memory": 8 * 300 * 340}),
+        (300, 290, {"max_memory": 8 * 300 * 290}),
+        (20_000, 40, {"max_memory": 8 * 20_000 * 40}),
+        (20_000, 20, {"history_size": 10}),
+    ],
+    ids=["dense", "nearly dense", "max_memory", "history_size"],
+)
+def test_the_peak_stays_within_the_budget_and_memory_stays_flat(correction, n, rows, options):
+    job = slow_job(n, max_iter=60, **correction, **options)
+    with Allocations() as seen:
+        job.step(2)
+        held = sum(seen.live.values())
+        assert job.step(2).iterations == 60
+        assert sum(seen.live.values()) == held
+    assert seen.peak <= 8 * n * (rows + WORKING_VECTORS)
+
+
+def test_max_memory_warns_once_when_it_first_forces_compression(correction, recwarn):
+    job = slow_job(1000, max_iter=3, max_memory=8 * 1000 * 30, **correction)
+    job.step()
+    assert not recwarn
+    job.step(30)
+    assert len(recwarn) == 1
+    assert "max_memory=240000" in str(recwarn[0].message)
+
+
+@pytest.mark.parametrize("n", [1, 5, 30, 10_000])
+@pytest.mark.filterwarnings("ignore:the exact inverse Hessian")
+def test_a_useless_budget_is_refused_with_the_bytes_that_suffice(n):
+    x0 = torch.zeros(n).double()
+    with pytest.raises(ValueError, match=r"max_memory=16 .* at least \d+ bytes") as refusal:
+        Job(bowl, x0, max_memory=16)
+    needed = int(re.findall(r"(\d+) bytes", str(refusal.value))[0])
+    with pytest.raises(ValueError, match="max_memory"):
+        Job(bowl, x0, max_memory=needed - 1)
+    assert_near(minimize(bowl, x0, max_memory=needed).x, 1, 1e-6)
+
+
+def test_an_inverse_hessian_that_cannot_fit_is_refused():
+    with pytest.raises(ValueError, match="needs 80000000000 bytes"):
+        Job(x0=torch.zeros(100_000)).opt.inverse_hessian()
+
+
+@pytest.mark.parametrize("history_size", [1, 2, 5, 6, 7, 100])
+def test_any_history_size_converges(history_size):
+    result = minimize(rosenbrock, torch.zeros(10).double(), history_size=history_size)
+    assert result.evaluations < 300
+    assert_near(result.x, 1)

@@ -1,0 +1,30 @@
+import pytest
+import torch
+
+from torch_sr1 import minimize
+from torch_sr1.scaling import relative_diagonal, starting_diagonal
+
+from .helpers import assert_near, rosenbrock, vector
+
+
+def test_units_that_the_gradient_confirms_are_used():
+    x = vector(500, 1e-4, 2)
+    assert_near(starting_diagonal(x, vector(3, -1, 2) / x) / x**2, 1)
+
+
+@pytest.mark.parametrize("x", [(0, 0, 0), (1, 1, 1), (1e-20, 1, 1), (0, 5, 0)])
+def test_sizes_that_the_gradient_does_not_share_are_ignored(x):
+    assert_near(starting_diagonal(vector(*x), vector(2, 2, 2)), 1)
+
+
+def test_a_zero_entry_is_free_to_move():
+    assert relative_diagonal(vector(0, 3, 1)).tolist() == [9, 9, 1]
+
+
+@pytest.mark.parametrize("decades", [3, 6, 9])
+def test_parameters_in_very_different_units_are_solved(decades):
+    units = torch.logspace(-decades, decades, 4, dtype=torch.float64)
+    result = minimize(lambda x: rosenbrock(x / units), 0.5 * units)
+    assert result.converged
+    assert result.evaluations < 120
+    assert_near(result.x / units, 1)

@@ -1,0 +1,71 @@
+import pytest
+import torch
+from torch import nn
+
+from torch_sr1 import estimate_smoothness
+
+from .helpers import Job, closure_for, logistic, rosenbrock, spd_matrix, vector
+
+
+def assert_bounds(L, top):
+    assert top <= L <= 1.11 * top
+
+
+@pytest.mark.parametrize("n", [1, 5, 300])
+@pytest.mark.parametrize("scale", [1e-9, 1.0, -1e9])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_quadratics(device, n, scale, dtype):
+    A = scale * spd_matrix(n, 100, device).to(dtype)
+    job = Job(lambda x: (x - 1) @ A @ (x - 1) / 2, torch.zeros(n, dtype=dtype), device)
+    assert_bounds(estimate_smoothness([job.x], job.closure), torch.linalg.eigvalsh(A).abs().max())
+    assert job.calls <= 61
+
+
+def test_logistic_regression_at_zero_gives_its_global_constant():
+    problem = logistic(200, 40)
+    job = Job(problem.loss, problem.zeros())
+    assert_bounds(estimate_smoothness(job.opt.param_groups, job.closure), problem.smoothness())
+
+
+def test_the_value_is_local():
+    for x0 in (vector(0, 0, 0), vector(3, -2, 1)):
+        job = Job(rosenbrock, x0)
+        top = torch.linalg.eigvalsh(torch.autograd.functional.hessian(rosenbrock, x0)).abs().max()
+        assert_bounds(estimate_smoothness([job.x], job.closure), top)
+
+
+@pytest.mark.parametrize("failing_call", [None, 4])
+def test_parameters_gradients_and_the_generator_are_left_as_they_were(failing_call):
+    model, inputs, calls = nn.Linear(3, 2), torch.randn(9, 3), []
+    model.weight.grad = gradient = torch.ones(2, 3)
+    weight, generator = model.weight.clone(), torch.get_rng_state()
+
+    def loss():
+        calls.append(1)
+        if len(calls) == failing_call:
+            raise KeyboardInterrupt
+        return model(inputs).square().mean()
+
+    try:
+        estimate_smoothness(model.named_parameters(), closure_for(loss))
+    except KeyboardInterrupt:
+        assert failing_call
+    assert torch.equal(model.weight, weight)
+    assert model.weight.grad is gradient
+    assert (gradient == 1).all()
+    assert model.bias.grad is None
+    assert torch.equal(torch.get_rng_state(), generator)
+
+
+@pytest.mark.parametrize(
+    ("fun", "cause"), [(torch.sum, "Hessian is zero"), (lambda x: x.log().sum() * x.sqrt(), "edge")]
+)
+def test_a_point_without_a_usable_curvature_is_named(fun, cause):
+    job = Job(fun, vector(1e-12))
+    with pytest.raises(ValueError, match=cause):
+        estimate_smoothness([job.x], job.closure)
+
+
+def test_an_exhausted_iterator_is_named():
+    with pytest.raises(ValueError, match="only once"):
+        estimate_smoothness(iter([]), lambda: 0.0)
