@@ -29,10 +29,10 @@ def _scipy(name: str, **options: float) -> Method:
     return run
 
 
-def all_methods() -> dict[str, Method]:
+def all_methods(history_size: int = 100) -> dict[str, Method]:
     return {
         "SR1CS": sr1cs(),
-        "LBFGS": lbfgs(),
+        "LBFGS": lbfgs(history_size),
         "SciPy BFGS": _scipy("BFGS"),
-        "SciPy L-BFGS-B": _scipy("L-BFGS-B", maxcor=100, ftol=0, maxfun=UNLIMITED),
+        "SciPy L-BFGS-B": _scipy("L-BFGS-B", maxcor=history_size, ftol=0, maxfun=UNLIMITED),
     }

@@ -6,6 +6,7 @@ from math import pi
 from pathlib import Path
 
 import numpy as np
+import scipy.io
 import torch
 from torch import Tensor, nn
 
@@ -46,3 +47,11 @@ def mnist(folder: Path, widths: tuple[int, ...], weight_decay: float, seed: int 
         return nn.functional.cross_entropy(network(images), labels) + weight_decay / 2 * penalty
 
     return list(network.parameters()), loss
+
+
+def burgers_reference(path: Path) -> tuple[Tensor, Tensor, Tensor]:
+    """x, t and u on the 256 x 100 grid of Raissi, Perdikaris and Karniadakis."""
+    with path.open("rb") as file:
+        arrays = scipy.io.loadmat(file)
+    x, t, u = (torch.from_numpy(arrays[name]).squeeze() for name in ("x", "t", "usol"))
+    return *torch.meshgrid(x, t, indexing="ij"), u

@@ -1,16 +1,20 @@
-"""Read a two-class LIBSVM file."""
+"""Find, fetch and read two-class LIBSVM files."""
 
 import bz2
 import codecs
 import gzip
 import io
 import zlib
+from contextlib import suppress
+from http.client import HTTPException
 from pathlib import Path
+from urllib.request import urlopen
 
 import numpy as np
 import torch
 from sklearn.datasets import load_svmlight_file
 
+COLLECTION = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
 MAX_DENSE_BYTES = 2**32
 _FORMAT = "expected lines like '1 3:0.5 7:2'"
 
@@ -26,6 +30,35 @@ def read_libsvm(path: Path) -> tuple[torch.Tensor, torch.Tensor]:
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
     return torch.from_numpy(features), torch.from_numpy(labels)
+
+
+def find_data_set(data: Path, name: str) -> Path:
+    """The file of a named data set, compressed or not, in `data` or its folder `libsvm`."""
+    for folder in (data / "libsvm", data):
+        for suffix in ("", ".bz2", ".gz"):
+            if (path := folder / (name + suffix)).is_file():
+                return path
+    raise DataError(f"{data} holds no {name}; get it from {COLLECTION}{name}")
+
+
+def fetch_data_set(cache: Path, name: str, collection: str = COLLECTION) -> Path:
+    """The file of a named data set, downloaded into `cache` unless it is there."""
+    with suppress(DataError):
+        return find_data_set(cache, name)
+    try:
+        with urlopen(collection + name, timeout=30) as response:
+            content = response.read()
+        cache.mkdir(parents=True, exist_ok=True)
+        # Only a whole, readable file gets the name that later runs look for.
+        partial = cache / f"{name}.part"
+        partial.write_bytes(content)
+        read_libsvm(partial)
+        return partial.replace(cache / name)
+    except (OSError, HTTPException, DataError) as error:
+        raise DataError(
+            f"could not fetch {name} ({error}); "
+            f"download {collection}{name} into a folder and pass that folder as --data"
+        ) from None
 
 
 def _read_text(path: Path) -> str:

@@ -1,0 +1,59 @@
+"""Run benchmark suites. Each writes its tables to OUT/SUITE.md and its plot to OUT/SUITE.png."""
+
+import argparse
+import os
+import platform
+import sys
+from pathlib import Path
+
+import scipy
+import torch
+
+from examples.common.libsvm import DataError
+from examples.common.race import save
+
+from . import ablation, fits, logistic, mnist, overhead, pinn, scaling
+
+SUITES = {
+    "logistic": logistic.float64,
+    "float32": logistic.float32,
+    "overhead": overhead.run,
+    "pinn": pinn.run,
+    "nist": fits.nist,
+    "mgh": fits.mgh,
+    "mnist": mnist.run,
+    "scaling": scaling.run,
+    "ablation": ablation.run,
+}
+NEED_NO_DATA = {"overhead", "mgh", "scaling"}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="+", choices=[*SUITES, "all"])
+    parser.add_argument(
+        "--data", type=Path, default=os.environ.get("SR1_DATA") or None, help="default: $SR1_DATA"
+    )
+    parser.add_argument("--out", type=Path, default="results")
+    args = parser.parse_args()
+    names = list(SUITES) if "all" in args.suites else args.suites
+    if args.data is None and not NEED_NO_DATA.issuperset(names):
+        parser.error("give --data or set SR1_DATA; docs/benchmarks.md lists the files")
+
+    machine = (
+        f"{platform.machine()}, {torch.get_num_threads()} threads, "
+        f"torch {torch.__version__}, SciPy {scipy.__version__}"
+    )
+    for name in names:
+        try:
+            tables, figure = SUITES[name](args.data)
+        except (DataError, FileNotFoundError) as error:
+            sys.exit(f"error: {error}")
+        text = "\n\n".join([f"# {name} ({machine})", *tables]) + "\n"
+        print(text)
+        save(figure, args.out / f"{name}.png")
+        (args.out / f"{name}.md").write_text(text)
+
+
+if __name__ == "__main__":
+    main()

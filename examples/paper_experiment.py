@@ -1,0 +1,101 @@
+"""The paper's experiment: vanilla SR1 beside SR1_CS, with unit steps from near the optimum.
+
+Without --data, the four files are fetched from the LIBSVM collection into data/libsvm.
+"""
+
+import os
+import sys
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+
+import torch
+from common.cli import count, parser_for
+from common.libsvm import DataError, fetch_data_set, find_data_set, read_libsvm
+from common.logistic import Logistic
+from common.race import draw, panels, save, table
+
+from torch_sr1 import SR1CS
+
+DATA_SETS = ("a9a", "madelon", "mushrooms", "w8a")
+CORRECTIONS = (0, 0.1, 1, 10, 100)
+# Of the starting value of lambda_f. In float64, madelon's bottoms out not far below this.
+REDUCTION = 1e-8
+
+
+@dataclass
+class Run:
+    local_norms: list[float] = field(default_factory=list)
+    """lambda_f(x_k), the gradient's norm in the inverse Hessian at x_k."""
+    indefinite: int = 0
+
+    def summary(self) -> list[object]:
+        norms = self.local_norms
+        ratios = [after / before for before, after in pairwise(norms)]
+        steps = len(ratios) if norms[-1] <= REDUCTION * norms[0] else f"> {len(ratios)}"
+        rises = sum(ratio > 1 for ratio in ratios)
+        return [steps, rises, f"{max(ratios, default=1):.3g}", self.indefinite, f"{norms[-1]:.0e}"]
+
+
+def run(problem: Logistic, start: torch.Tensor, M: float, max_iter: int) -> Run:
+    x, result = start.clone().requires_grad_(), Run()
+    optimizer = SR1CS(
+        [x],
+        L=problem.smoothness(),
+        M=M,
+        line_search_fn=None,
+        local_norm="hessian",
+        tolerance_grad=0,
+        tolerance_change=0,
+    )
+
+    def closure():
+        loss = problem.loss(x)
+        loss.backward()
+        return loss
+
+    def record(report=None) -> bool:
+        point, norms = x.detach(), result.local_norms
+        norms.append(problem.gradient(point).dot(-problem.newton_step(point)).sqrt().item())
+        result.indefinite += bool(torch.linalg.cholesky_ex(optimizer.inverse_hessian()).info)
+        return norms[-1] <= REDUCTION * norms[0]
+
+    record()
+    optimizer.solve(closure, max_iter, callback=record)
+    return result
+
+
+def main() -> None:
+    parser = parser_for(__doc__, "paper_experiment.png")
+    parser.add_argument(
+        "--data", type=Path, default=os.environ.get("SR1_DATA") or None, help="default: $SR1_DATA"
+    )
+    parser.add_argument("--max-iter", type=count, default=3000, help="default: %(default)s")
+    args = parser.parse_args()
+    locate = find_data_set if args.data else fetch_data_set
+    try:
+        paths = [locate(args.data or Path("data/libsvm"), name) for name in DATA_SETS]
+        problems = [Logistic(*read_libsvm(path)) for path in paths]
+    except DataError as error:
+        sys.exit(f"error: {error}")
+
+    figure, axes = panels(len(DATA_SETS))
+    for name, problem, panel in zip(DATA_SETS, problems, axes, strict=True):
+        start = problem.zeros()
+        for _ in range(3):
+            start = start + problem.newton_step(start)
+        runs = {
+            f"SR1_CS, M = {M}" if M else "SR1": run(problem, start, M, args.max_iter)
+            for M in CORRECTIONS
+        }
+        kappa = problem.smoothness() / problem.gamma
+        print(f"\n{name}: lambda_0 = {runs['SR1'].local_norms[0]:.2g}, L / gamma = {kappa:.2g}")
+        header = ["", "iterations", "rises", "worst ratio", "H indefinite", "last lambda"]
+        print(table(header, ([label, *result.summary()] for label, result in runs.items())))
+        curves = {label: result.local_norms for label, result in runs.items()}
+        draw(panel, curves, name, r"$\lambda_f(x_k)$", xlabel="iterations")
+    save(figure, args.plot)
+
+
+if __name__ == "__main__":
+    main()
