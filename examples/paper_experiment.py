@@ -5,6 +5,7 @@ Without --data, the four files are fetched from the LIBSVM collection into data/
 
 import os
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
@@ -14,13 +15,14 @@ from common.cli import count, parser_for
 from common.libsvm import DataError, fetch_data_set, find_data_set, read_libsvm
 from common.logistic import Logistic
 from common.race import draw, panels, save, table
+from scipy.sparse import csr_array
 
 from torch_sr1 import SR1CS
 
 DATA_SETS = ("a9a", "madelon", "mushrooms", "w8a")
 CORRECTIONS = (0, 0.1, 1, 10, 100)
-# Of the starting value of lambda_f. In float64, madelon's bottoms out not far below this.
-REDUCTION = 1e-8
+# A run ends when lambda_f has fallen by this factor. Rounding stops madelon's soon after.
+REDUCTION = 1e-6
 
 
 @dataclass
@@ -37,8 +39,25 @@ class Run:
         return [steps, rises, f"{max(ratios, default=1):.3g}", self.indefinite, f"{norms[-1]:.0e}"]
 
 
+def local_norm_of(problem: Logistic) -> Callable[[torch.Tensor], float]:
+    """lambda_f. It needs a Hessian at every iterate, which is much cheaper from sparse rows."""
+    dense = problem.signed.count_nonzero() > problem.signed.numel() / 4
+    rows = None if dense else csr_array(problem.signed.numpy())
+
+    def local_norm(x: torch.Tensor) -> float:
+        if rows is None:
+            hessian = problem.hessian(x)
+        else:
+            gram = (rows.T * problem.curvatures(x).numpy()) @ rows
+            hessian = torch.from_numpy(gram.toarray()) + problem.gamma * torch.eye(len(x)).to(x)
+        gradient = problem.gradient(x)
+        return gradient.dot(torch.linalg.solve(hessian, gradient)).sqrt().item()
+
+    return local_norm
+
+
 def run(problem: Logistic, start: torch.Tensor, M: float, max_iter: int) -> Run:
-    x, result = start.clone().requires_grad_(), Run()
+    x, result, local_norm = start.clone().requires_grad_(), Run(), local_norm_of(problem)
     optimizer = SR1CS(
         [x],
         L=problem.smoothness(),
@@ -55,8 +74,8 @@ def run(problem: Logistic, start: torch.Tensor, M: float, max_iter: int) -> Run:
         return loss
 
     def record(report=None) -> bool:
-        point, norms = x.detach(), result.local_norms
-        norms.append(problem.gradient(point).dot(-problem.newton_step(point)).sqrt().item())
+        norms = result.local_norms
+        norms.append(local_norm(x.detach()))
         result.indefinite += bool(torch.linalg.cholesky_ex(optimizer.inverse_hessian()).info)
         return norms[-1] <= REDUCTION * norms[0]
 
@@ -70,7 +89,7 @@ def main() -> None:
     parser.add_argument(
         "--data", type=Path, default=os.environ.get("SR1_DATA") or None, help="default: $SR1_DATA"
     )
-    parser.add_argument("--max-iter", type=count, default=3000, help="default: %(default)s")
+    parser.add_argument("--max-iter", type=count, default=2000, help="default: %(default)s")
     args = parser.parse_args()
     locate = find_data_set if args.data else fetch_data_set
     try:

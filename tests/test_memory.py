@@ -130,6 +130,7 @@ def test_max_memory_warns_once_when_it_first_forces_compression(correction, recw
     job = slow_job(1000, max_iter=3, max_memory=8 * 1000 * 30, **correction)
     job.step()
     assert not recwarn
+    assert job.solve(callback=lambda _: len(recwarn)).iterations < 30
     job.step(30)
     assert len(recwarn) == 1
     assert "max_memory=240000" in str(recwarn[0].message)
@@ -145,6 +146,19 @@ def test_a_useless_budget_is_refused_with_the_bytes_that_suffice(n):
     with pytest.raises(ValueError, match="max_memory"):
         Job(bowl, x0, max_memory=needed - 1)
     assert_near(minimize(bowl, x0, max_memory=needed).x, 1, 1e-6)
+
+
+@pytest.mark.parametrize("n", [20, 140])
+@pytest.mark.parametrize(("before", "after"), [(3, 5), (3, None), (None, 500)])
+def test_H_is_kept_when_the_budget_changes(n, before, after):
+    job = Job(bowl, torch.zeros(n).double(), max_iter=12, history_size=before)
+    job.step()
+    H = job.H
+    job.opt.param_groups[0]["history_size"] = after
+    assert_near(job.H, H, 1e-12)
+    job.opt.param_groups[0]["history_size"] = 2
+    assert job.solve().converged
+    assert_near(job.x, 1)
 
 
 def test_an_inverse_hessian_that_cannot_fit_is_refused():

@@ -27,6 +27,7 @@ class InverseHessian:
         self.scale = scale
         self.compressions = 0
         self._base = like.new_ones(())  # D = base I while there is no dense matrix.
+        self._limit: float = torch.finfo(like.dtype).max ** 0.9
         self._drift = 1.0
         self._dense: Tensor | None = None
         self._terms = Terms(n, plan.capacity, like)
@@ -38,24 +39,23 @@ class InverseHessian:
         self._terms.add_product(vector, out)
         return out.mul_(self.scale)
 
-    def can_hold(self, tau: float, sizes: Sequence[float]) -> bool:
-        """Whether scaling by tau and adding terms of these sizes stays far from overflow."""
-        limit: float = torch.finfo(self._base.dtype).max ** 0.9
-        scale = self.scale * tau
-        return 1 / limit < scale < limit and sum(sizes) < limit * min(1.0, scale)
+    def can_hold(self, tau: float, size: float = 0.0) -> bool:
+        """Whether scaling by tau and adding terms of this size stays far from overflow."""
+        scale, limit = self.scale * tau, self._limit
+        return 1 / limit < scale < limit and size < limit * min(1.0, scale)
 
     def update(self, tau: float, terms: Sequence[tuple[Tensor, float]]) -> None:
         """H <- tau H + the sum of sign * v v' over the (v, sign) in `terms`."""
         self.scale *= tau
         self._drift *= tau
-        rows = [(v / math.sqrt(self.scale), sign) for v, sign in terms]
-        if self._terms.count + len(rows) > self._terms.capacity:
+        factor = 1 / math.sqrt(self.scale)
+        if self._terms.count + len(terms) > self._terms.capacity:
             if self.plan.batch == 0:
-                self._compress(rows)
+                self._compress([(v * factor, sign) for v, sign in terms])
                 return
             self._fold()
-        for row, sign in rows:
-            self._terms.append(row, sign)
+        for v, sign in terms:
+            self._terms.append(v, factor, sign)
         if self.plan.starts_dense:
             self._fold()
         if self._dense is not None and not 1 / MAX_DRIFT < self._drift < MAX_DRIFT:
@@ -82,6 +82,23 @@ class InverseHessian:
         _symmetrise(matrix, self.scale, BATCH)
         return matrix
 
+    def can_take(self, plan: Plan) -> bool:
+        """Whether `with_plan` can work: a dense matrix cannot be turned back into terms."""
+        return self._dense is None or plan.batch > 0
+
+    def with_plan(self, plan: Plan) -> "InverseHessian":
+        """The same matrix under another budget, compressed if that is too small for it."""
+        H = InverseHessian(self.n, plan, self._base, self.scale)
+        H._base.copy_(self._base)
+        if self._dense is not None:
+            H._fold().copy_(self._dense)
+        elif H._dense is not None:
+            H._dense.mul_(self._base)
+        for rows, signs in self._terms:
+            for row, sign in zip(rows, signs.tolist(), strict=True):
+                H.update(1.0, [(row * math.sqrt(self.scale), sign)])
+        return H
+
     def snapshot(self) -> dict[str, Any]:
         """The stored form, with its tensors live."""
         return {
@@ -104,7 +121,7 @@ class InverseHessian:
             H._fold().copy_(saved["dense"].view(n, n))
         for rows, signs in zip(saved["rows"], saved["signs"], strict=True):
             for row, sign in zip(rows, signs.tolist(), strict=True):
-                H._terms.append(row.view(n), sign)
+                H._terms.append(row.view(n).to(like), 1.0, sign)
         return H
 
     def _identity(self) -> Tensor:
@@ -124,7 +141,7 @@ class InverseHessian:
         first = self._dense is None
         dense = self._dense = self._identity() if self._dense is None else self._dense
         self._terms.add_to(dense, self.plan.batch)
-        self._terms.count = 0
+        self._terms.resize(0)
         if first:
             self._terms = Terms(self.n, self.plan.batch, self._base)
         return dense

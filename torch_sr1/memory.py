@@ -61,3 +61,11 @@ def plan_storage(n: int, itemsize: int, history_size: int | None, max_memory: in
     if history_size is not None and by_history <= affordable:
         return Plan(by_history, batch=0)
     return Plan(affordable, batch=0, short_of_memory=True)
+
+
+def compression_warning(n: int, plan: Plan, max_memory: int) -> str:
+    return (
+        f"the exact inverse Hessian of {n} parameters does not fit in max_memory={max_memory} "
+        f"bytes, so SR1CS compresses it to at most {plan.capacity} vectors. Raise max_memory to "
+        f"keep more, or accept the limit with history_size={plan.capacity // 2}."
+    )

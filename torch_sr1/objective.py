@@ -172,7 +172,8 @@ class Objective:
             )
         if result.dtype != torch.float64:
             self.eps = torch.finfo(torch.float32).eps
-        return result.detach().reshape(()).to(self.flat.like)
+        loss = result.detach().to(self.flat.device, self.flat.dtype)
+        return loss.reshape(()) if loss.ndim else loss
 
     def _check_start(self, loss: float, grad_norm: float, x_norm: float) -> None:
         checked = {"loss": loss, "gradient": grad_norm, "parameters' norm": x_norm}

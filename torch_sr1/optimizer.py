@@ -247,15 +247,8 @@ class SR1CS(torch.optim.Optimizer):
                 state.run.reopen()
             self._solver_state = state
             self._context = {"trained": tuple(flat.indices), "stopping": verdict_rests_on}
-            solver = Solver(state, objective, options, start)
+            solver = Solver(state, objective, options, start, self._warn_once)
             self._report = solver.solve(max_iter or options.max_iter, callback)
-        if plan.short_of_memory and state.H.compressions:
-            self._warn_once(
-                f"the exact inverse Hessian of {flat.n} parameters does not fit in "
-                f"max_memory={options.max_memory} bytes, so SR1CS compresses it to at most "
-                f"{plan.capacity} vectors. Raise max_memory to keep more, or accept the limit "
-                f"with history_size={plan.capacity // 2}."
-            )
         return objective
 
     def _parameters(self) -> list[Tensor]:
@@ -277,12 +270,17 @@ class SR1CS(torch.optim.Optimizer):
             state is None
             or state.run is None
             or state.updating
-            or (state.H.n, state.H.plan) != (flat.n, plan)
+            or state.H.n != flat.n
+            or not state.H.can_take(plan)
             or self._context["trained"] != tuple(flat.indices)
         ):
             scale = 1.0 if options.L is None else 1 / options.L
             return State(InverseHessian(flat.n, plan, flat.like, scale), options.L is not None)
-        if (state.run.point.x.device, state.run.point.x.dtype) != (flat.device, flat.dtype):
+        x = state.run.point.x
+        if state.H.plan != plan:
+            state.run.direction = state.reserve = None
+            state.H = state.H.with_plan(plan)
+        if (x.device, x.dtype) != (flat.device, flat.dtype):
             return checkpoint.load(checkpoint.save(state), flat.like)
         return state
 
@@ -312,4 +310,4 @@ class SR1CS(torch.optim.Optimizer):
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
-            warnings.warn(message, UserWarning, stacklevel=3)
+            warnings.warn(message, UserWarning, stacklevel=2)

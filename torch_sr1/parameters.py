@@ -83,7 +83,8 @@ class FlatParameters:
 
     def _gather(self, tensors: Sequence[Tensor]) -> Tensor:
         reals = [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
-        return torch.cat([t.reshape(-1) for t in reals]).to(self.dtype)
+        flat = torch.cat([t.reshape(-1) for t in reals])
+        return flat if flat.dtype == self.dtype else flat.to(self.dtype)
 
 
 def _fill(target: Tensor, values: Tensor) -> None:

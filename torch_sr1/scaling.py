@@ -8,7 +8,8 @@ def starting_diagonal(x: Tensor, gradient: Tensor) -> Tensor:
     """diag(x^2) as far as the gradient confirms that x shows the parameters' units, else I.
 
     If it does, |g_i| goes as 1 / |x_i|, so log |g| against log |x| has a slope near -1. Random
-    initial weights give a slope near 0. Chance in g flattens a real slope, so -1/2 is enough.
+    initial weights give a slope near 0. Chance blurs both, so the exponent rises from 0 at a slope
+    of -1/4 to 1 at a slope of -1/2.
     """
     known = (x != 0) & (gradient != 0)
     log_x = torch.where(known, x.abs().log(), 0.0)
@@ -16,7 +17,7 @@ def starting_diagonal(x: Tensor, gradient: Tensor) -> Tensor:
     centred = torch.where(known, log_x - log_x.sum() / known.sum().clamp_min(1), 0.0)
     # The floor keeps entries of equal size from giving 0 / 0.
     slope = centred.dot(log_g) / centred.dot(centred).clamp_min(1e-3)
-    return relative_diagonal(x) ** (-2 * slope).clamp(0, 1)
+    return relative_diagonal(x) ** (-4 * slope - 1).clamp(0, 1)
 
 
 def relative_diagonal(x: Tensor) -> Tensor:

@@ -37,9 +37,9 @@ class SecantPair:
         a, y_d, d_d, d_Hy, Hy_Hy, yy, g_Hy, g_Hg, d_max, dAd = torch.stack(numbers).tolist()
         b, c = t * y_d, -t * t * step.start_slope
 
-        measurable = a > 0 and b > 0 and H.can_hold(b / a, [])
+        measurable = not scaled and a > 0 and b > 0 and H.can_hold(b / a)
         self.scaled = scaled or measurable
-        k = b / a if measurable and not scaled else 1.0
+        k = b / a if measurable else 1.0
         eps = torch.finfo(d.dtype).eps
         self.products = Secant(k * a, b, c / k, t * t * d_d, k * t * d_Hy, k * k * Hy_Hy, yy, eps)
         self.length, self.largest_move = t * math.sqrt(d_d), t * d_max
@@ -52,9 +52,11 @@ class SecantPair:
 
     def is_safe(self, update: Update) -> bool:
         """Whether H and the next direction stay far from overflow."""
-        sizes = [abs(term.weight) * term.squared_length(self.products) for term in update.terms]
-        factors = [abs(f) for term in update.terms for f in self._factors(*term)]
-        return self._H.can_hold(self._rescale * update.tau, sizes + factors)
+        size = 0.0
+        for term in update.terms:
+            size += abs(term.weight) * term.squared_length(self.products)
+            size += sum(map(abs, self._factors(*term)))
+        return self._H.can_hold(self._rescale * update.tau, size)
 
     def apply(self, update: Update) -> tuple[Tensor, float]:
         """Update H. Return the next direction -H+ g+ and its slope, from what is at hand."""

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from . import correction, restart
+from .memory import compression_warning
 from .objective import Objective, Point
 from .options import Options
 from .report import Report, Status
@@ -30,7 +31,14 @@ Callback = Callable[[Report], object]
 class Solver:
     """One call of `step()` or `solve()`, which advances `state` from the point `start`."""
 
-    def __init__(self, state: State, objective: Objective, options: Options, start: Point) -> None:
+    def __init__(
+        self,
+        state: State,
+        objective: Objective,
+        options: Options,
+        start: Point,
+        warn_once: Callable[[str], None],
+    ) -> None:
         if state.run is None and not state.scaled and state.H.plan.starts_dense:
             state.H.set_diagonal(starting_diagonal(start.x, start.gradient))
         if state.run is None or start is not state.run.point:
@@ -47,6 +55,7 @@ class Solver:
         self._objective, self._options = objective, options
         self._stepper = Stepper(state, state.run, objective, options)
         self._probes_hessian = options.local_norm == "hessian" and bool(options.M)
+        self._warn_once = warn_once
         self._iterations = self._restarts = 0
         self._updates_by_rank: Counter[int] = Counter()
 
@@ -69,6 +78,9 @@ class Solver:
             run.ended = self._iterate()
             if run.ended is not None:
                 restart.take_back(self._state, run)
+            H = self._state.H
+            if H.compressions and H.plan.short_of_memory:
+                self._warn_once(compression_warning(H.n, H.plan, self._options.max_memory))
             if callback is not None and self._iterations > done:
                 self._objective.settle(run.point)
                 if callback(self._report(run.ended or Status.MAX_ITER)):

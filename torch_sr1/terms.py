@@ -20,26 +20,35 @@ class Terms:
         self.count = 0
         self._signs = like.new_empty(capacity)
         self._blocks: list[Tensor] = []
+        # The rows in use and their signs, by block. Slicing anew would slow every product.
+        self._in_use: list[tuple[Tensor, Tensor]] = []
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """The rows in use and their signs, block by block."""
-        for start, block in zip(range(0, self.count, BLOCK), self._blocks, strict=False):
-            stop = min(start + BLOCK, self.count)
-            yield block[: stop - start], self._signs[start:stop]
+        return iter(self._in_use)
 
-    def append(self, row: Tensor, sign: float | Tensor) -> None:
+    def append(self, vector: Tensor, factor: float, sign: float) -> None:
+        """Add the row factor * vector."""
         block, offset = divmod(self.count, BLOCK)
         if block == len(self._blocks):
             rows = min(BLOCK, self.capacity - self.count)
             self._blocks.append(self._signs.new_empty(rows, self.n))
-        self._blocks[block][offset].copy_(row)
+        torch.mul(vector, factor, out=self._blocks[block][offset])
         self._signs[self.count].fill_(sign)
-        self.count += 1
+        self.resize(self.count + 1)
+
+    def resize(self, count: int) -> None:
+        """Use the first `count` rows. The blocks stay allocated."""
+        del self._in_use[min(self.count, count) // BLOCK :]
+        for start in range(len(self._in_use) * BLOCK, count, BLOCK):
+            stop = min(start + BLOCK, count)
+            rows = self._blocks[start // BLOCK][: stop - start]
+            self._in_use.append((rows, self._signs[start:stop]))
+        self.count = count
 
     def add_product(self, vector: Tensor, out: Tensor) -> None:
         """out += V' diag(signs) V vector. Each block is read twice while it is still in cache."""
         for rows, signs in self:
-            out.addmv_(rows.T, torch.mv(rows, vector).mul_(signs))
+            out.addmv_(rows.t(), torch.mv(rows, vector).mul_(signs))
 
     def add_to(self, matrix: Tensor, batch: int) -> None:
         """matrix += V' diag(signs) V, with a temporary of at most `batch` rows."""
@@ -65,7 +74,7 @@ class Terms:
         mixing *= factor**0.5
 
         # In place, a strip of columns at a time: a second V would double the peak.
-        self.count = keep
+        self.resize(keep)
         self._signs[:keep] = kept_signs
         targets = [rows for rows, _ in self]
         width = max(len(signs), min(2048, self.n // (2 * len(signs))))

@@ -25,10 +25,13 @@ class Logistic:
     def gradient(self, x: Tensor) -> Tensor:
         return self.gamma * x - torch.sigmoid(-(self.signed @ x)) @ self.signed / self.m
 
-    def hessian(self, x: Tensor) -> Tensor:
+    def curvatures(self, x: Tensor) -> Tensor:
+        """The weight of each row in the Hessian."""
         margins = self.signed @ x
-        weights = torch.sigmoid(margins) * torch.sigmoid(-margins) / self.m
-        hessian = self.signed.T @ (self.signed * weights[:, None])
+        return torch.sigmoid(margins) * torch.sigmoid(-margins) / self.m
+
+    def hessian(self, x: Tensor) -> Tensor:
+        hessian = self.signed.T @ (self.signed * self.curvatures(x)[:, None])
         hessian.diagonal().add_(self.gamma)
         return hessian
 
