@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from pathlib import Path
+from statistics import geometric_mean
 from unittest.mock import patch
 
 import torch
@@ -43,7 +44,8 @@ def run(data: Path) -> Result:
             row += [f"{gap:.0e}", f"{network.loss:.0e}"]
             for fits in collections:
                 traces = [fit.run(sr1cs()) for fit in fits]
-                row.append(sum(trace.reached for trace in traces))
+                solved = [trace.evaluations for trace in traces if trace.reached]
+                row.append(f"{len(solved)} ({geometric_mean(solved):.0f})")
         rows.append(row)
         curves[part] = network.losses
     figure, (panel,) = panels(1)

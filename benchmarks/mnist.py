@@ -3,7 +3,7 @@
 from pathlib import Path
 from statistics import median
 
-from examples.common.race import draw, lbfgs, panels, race, sr1cs, table
+from examples.common.race import above_lowest, draw, lbfgs, panels, race, sr1cs, table
 
 from .output import Result, evaluations_to_target
 from .peers import all_methods
@@ -29,6 +29,6 @@ def run(data: Path) -> Result:
         scipy = race(all_methods(peer_history)["SciPy L-BFGS-B"], *mnist(*model), 1000, theirs.loss)
         rows.append([title, *map(evaluations_to_target, (ours, scipy)), f"{median(ratios):.2f}"])
         curves = {"SR1CS": ours.losses, "LBFGS": theirs.losses, "SciPy L-BFGS-B": scipy.losses}
-        draw(panel, curves, title, "loss")
+        draw(panel, above_lowest(curves), title, "loss above the lowest")
     header = ["", "evaluations, SR1CS", "evaluations, SciPy L-BFGS-B", "time, SR1CS / LBFGS"]
     return [table(header, rows)], figure

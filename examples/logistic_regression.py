@@ -88,6 +88,7 @@ def main() -> None:
 
     figure, (panel,) = panels(1)
     draw(panel, gaps, f"Logistic regression: {name}", "f - f*")
+    panel.set_xscale("log")
     save(figure, args.plot)
 
 

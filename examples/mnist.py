@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 from common.cli import add_device_and_dtype, count, parser_for
-from common.race import draw, lbfgs, panels, race, save, sr1cs, table
+from common.race import above_lowest, draw, lbfgs, panels, race, save, sr1cs, table
 from torch import nn
 from torchvision.datasets import MNIST
 
@@ -55,7 +55,7 @@ def main() -> None:
     print(table(["", "evaluations", "seconds", "loss", "test accuracy"], rows))
 
     figure, (panel,) = panels(1)
-    draw(panel, curves, "Softmax regression on MNIST", "training loss")
+    draw(panel, above_lowest(curves), "Softmax regression on MNIST", "loss above the lowest")
     save(figure, args.plot)
 
 

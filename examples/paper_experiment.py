@@ -1,6 +1,7 @@
 """The paper's experiment: vanilla SR1 beside SR1_CS, with unit steps from near the optimum.
 
 Without --data, the four files are fetched from the LIBSVM collection into data/libsvm.
+The whole run takes about 20 minutes on two cores, most of it at M = 100.
 """
 
 import os

@@ -1,11 +1,14 @@
 """Small problems for the tests."""
 
+import sys
+
 import torch
 
 from examples.common.logistic import Logistic
 from torch_sr1 import SR1CS
 
 NO_TOLERANCES = {"tolerance_grad": 0, "tolerance_change": 0}
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 
 def vector(*values, device="cpu"):

@@ -15,7 +15,7 @@ from torch import nn
 
 from torch_sr1 import SR1CS
 
-from .helpers import assert_near, bowl, closure_for, noisy_classes
+from .helpers import LOOPBACK, assert_near, bowl, closure_for, noisy_classes
 
 OPTIONS = {
     "measured": {},
@@ -91,7 +91,7 @@ def scenarios(rank):
 
 
 def run_rank(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
+    os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK
     torch.set_num_threads(1)
     store = (folder / "store").as_uri()
     dist.init_process_group("gloo", store, timedelta(seconds=60), world_size=2, rank=rank)

@@ -129,6 +129,12 @@ def draw(
     axes.legend(fontsize="small")
 
 
+def above_lowest(curves: Mapping[str, Sequence[float]]) -> dict[str, list[float]]:
+    """Falling curves as distances from the lowest value of all, which stands in for f*."""
+    lowest = min(values[-1] for values in curves.values())
+    return {name: [v - lowest for v in values if v > lowest] for name, values in curves.items()}
+
+
 def save(figure: Figure, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)

@@ -1,0 +1,82 @@
+"""The benchmark problems are the published ones, and the counted figures hold. Nothing is timed."""
+
+import subprocess
+import sys
+from pathlib import Path
+from unittest.mock import patch
+
+import pytest
+import torch
+
+from benchmarks.ablation import REPLACEMENTS
+from benchmarks.logistic import Case
+from benchmarks.problems.mgh import mgh_fits
+from benchmarks.problems.networks import poisson
+from benchmarks.problems.nist import MODELS, nist_fits, read_model
+from examples.common.race import lbfgs, race, sr1cs
+
+from .helpers import NO_TOLERANCES, rosenbrock
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_nist_models_give_the_certified_sum_of_squares(data, name):
+    (fit, _), certified = read_model(data / "nist" / f"{name}.dat")
+    assert fit.loss(certified).item() == pytest.approx(fit.target, rel=1e-7, abs=1e-19)
+
+
+def test_nist_fits_are_solved(data):
+    assert sum(fit.run(sr1cs()).reached for fit in nist_fits(data / "nist")) >= 48
+
+
+def test_mgh_functions_are_solved():
+    assert sum(fit.run(sr1cs()).reached for fit in mgh_fits()) >= 51
+
+
+@pytest.mark.parametrize(
+    ("name", "measured", "paper"),
+    [("mushrooms", 60, 330), ("a9a", 190, 400), ("w8a", 140, 580), ("madelon", 520, 2500)],
+)
+def test_logistic_regression_within_its_evaluations(data, name, measured, paper):
+    case = Case(data, name)
+    assert case.run(sr1cs(), measured).reached
+    assert case.run(sr1cs(L=case.problem.smoothness(), M=1.0), paper).reached
+
+
+@pytest.mark.parametrize("name", ["mushrooms", "a9a", "australian", "german.numer"])
+def test_float32_logistic_regression_ends_by_itself(data, name):
+    trace, gap = Case(data, name).run_in_float32(sr1cs(**NO_TOLERANCES))
+    assert not trace.out_of_budget
+    assert gap <= 1e-8
+
+
+def test_the_poisson_network_trains_to_a_tiny_residual():
+    assert race(sr1cs(), *poisson(seed=5), budget=2000).loss < 2e-9
+
+
+@pytest.mark.parametrize("method", [sr1cs(), lbfgs()], ids=["SR1CS", "LBFGS"])
+def test_a_race_counts_closure_calls_and_leaves_the_best_point(method):
+    x, calls = torch.zeros(5, dtype=torch.float64, requires_grad=True), []
+    trace = race(method, [x], lambda: calls.append(1) or rosenbrock(x), budget=9)
+    assert (trace.evaluations, len(calls), trace.out_of_budget) == (9, 9, True)
+    assert rosenbrock(x).item() == trace.loss
+
+
+@pytest.mark.parametrize("part", [part for part in REPLACEMENTS if REPLACEMENTS[part]])
+def test_each_ablation_changes_the_method(part):
+    def ends():
+        units = torch.tensor([1e-3, 1, 1e3], dtype=torch.float64)
+        for L in (None, 1e18):
+            x = (0.5 * units).requires_grad_()
+            yield race(sr1cs(L=L), [x], lambda x=x: rosenbrock(x / units) + 1, 300).losses
+
+    target, replacement = REPLACEMENTS[part]
+    with patch(f"torch_sr1.{target}", replacement):
+        ablated = list(ends())
+    assert ablated != list(ends())
+
+
+def test_one_command_writes_a_suites_table_and_plot(data, tmp_path):
+    command = [sys.executable, "-m", "benchmarks", "float32", "--data", data, "--out", tmp_path]
+    subprocess.run(command, cwd=Path(__file__).parent.parent, check=True, capture_output=True)
+    assert (tmp_path / "float32.md").read_text().count("PRECISION_LIMIT") == 4
+    assert (tmp_path / "float32.png").stat().st_size > 1000
