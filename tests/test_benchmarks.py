@@ -64,8 +64,8 @@ def test_a_race_counts_closure_calls_and_leaves_the_best_point(method):
 @pytest.mark.parametrize("part", [part for part in REPLACEMENTS if REPLACEMENTS[part]])
 def test_each_ablation_changes_the_method(part):
     def ends():
-        units = torch.tensor([1e-3, 1, 1e3], dtype=torch.float64)
-        for L in (None, 1e18):
+        units = torch.tensor([1e-9, 1, 1e9], dtype=torch.float64)
+        for L in (None, 1e20):
             x = (0.5 * units).requires_grad_()
             yield race(sr1cs(L=L), [x], lambda x=x: rosenbrock(x / units) + 1, 300).losses
 

@@ -42,11 +42,12 @@ class Regressor(lightning.LightningModule):
         return SR1CS(self.parameters(), max_iter=2, **self.options)
 
 
-def fit(module, regression, epochs, checkpoint=None):
+def fit(module, regression, epochs, checkpoint=None, precision="64-true", plugins=None):
     trainer = lightning.Trainer(
         max_epochs=epochs,
         accelerator="cpu",
-        precision="64-true",
+        precision=precision,
+        plugins=plugins,
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
@@ -70,6 +71,13 @@ def test_lightning_resumes_bit_for_bit(correction, regression, tmp_path):
     resumed.double()
     fit(resumed, regression, 3, tmp_path / "two.ckpt")
     assert torch.equal(resumed.linear.weight, straight.linear.weight)
+
+
+def test_lightnings_fp16_scaling_is_refused(regression):
+    scaler = torch.amp.GradScaler("cpu")
+    plugin = lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler)
+    with pytest.raises(RuntimeError, match="SR1CS cannot be used with GradScaler"):
+        fit(Regressor({}), [t.float() for t in regression], 1, precision=None, plugins=plugin)
 
 
 def test_skorch(correction, regression):

@@ -307,16 +307,20 @@ def test_H_is_kept_when_the_objective_changes(device, correction, steps_before, 
 
 
 def test_a_restart_that_gains_nothing_is_taken_back():
-    # The residual bottoms out at rounding, where no gradient can certify a minimum.
-    A, target = spd_matrix(20, 5), torch.randn(20, dtype=torch.float64)
-    job = Job(lambda x: (A @ x - target).square().sum() / 2, torch.linalg.solve(A, target) + 1e-4)
-    with mock.patch("torch_sr1.restart.worth_restarting", return_value=False):
-        without = Job(job.fun, job.x)
-        assert without.solve().restarts == 0
-    report = job.solve()
-    assert report.converged
-    assert report.restarts > 0
+    without, job = (Job(lambda x: bowl(x) + 1) for _ in range(2))
+    assert without.solve().restarts == 0
+    with mock.patch("torch_sr1.restart.worth_restarting", side_effect=[True, False]):
+        report = job.solve()
+    assert (report.converged, report.restarts) == (True, 1)
     assert torch.equal(job.H, without.H)
+
+
+@pytest.mark.parametrize("n", [3, 10, 20, 50])
+def test_an_exact_fit_from_a_warm_start_keeps_its_H(n):
+    A, target = spd_matrix(n, 5), torch.randn(n, dtype=torch.float64)
+    job = Job(lambda x: (A @ x - target).square().sum() / 2, torch.linalg.solve(A, target) + 1e-4)
+    report = job.solve()
+    assert (report.converged, report.restarts) == (True, 0)
 
 
 def test_a_restart_frees_a_parameter_that_H_cannot_move():

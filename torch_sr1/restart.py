@@ -22,8 +22,11 @@ def worth_restarting(state: State, run: Run, status: Status, eps: float) -> bool
     negligible = _negligible_gain(run, eps)
     if not plan.spare or abs(point.loss) <= negligible:
         return False
-    # Whatever the scaling, x is stationary if no relative change of a parameter moves the loss.
-    return (point.gradient * point.x).abs().max().item() > negligible
+    # How far a relative change of one parameter moves the loss, whatever the scaling.
+    sensitivity = (point.gradient * point.x).abs().max().item()
+    stationary = sensitivity <= negligible
+    zero_within_rounding = abs(point.loss) <= 16 * eps * sensitivity * math.sqrt(state.H.n)
+    return not (stationary or zero_within_rounding)
 
 
 def restart(state: State, run: Run, eps: float) -> None:
