@@ -126,6 +126,16 @@ def test_the_peak_stays_within_the_budget_and_memory_stays_flat(correction, n, r
     assert seen.peak <= 8 * n * (rows + WORKING_VECTORS)
 
 
+def test_a_restart_frees_the_old_H_before_it_fills_the_new():
+    n, rows = 20_000, 40
+    job = slow_job(n, history_size=rows // 2, max_iter=30)
+    with Allocations() as seen:
+        job.step()
+        job.opt._solver_state.run.direction.neg_()  # As if rounding had made H indefinite.
+        assert job.step().restarts == 1
+    assert seen.peak <= 8 * n * (rows + WORKING_VECTORS)
+
+
 def test_max_memory_warns_once_when_it_first_forces_compression(correction, recwarn):
     job = slow_job(1000, max_iter=3, max_memory=8 * 1000 * 30, **correction)
     job.step()

@@ -26,8 +26,8 @@ class Status(Enum):
 CONVERGED = (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE, Status.PRECISION_LIMIT)
 
 _MESSAGES = {
-    Status.GRADIENT_TOLERANCE: "The gradient is within tolerance_grad. Lower it to go further.",
-    Status.CHANGE_TOLERANCE: "Steps change less than tolerance_change. Lower it to go further.",
+    Status.GRADIENT_TOLERANCE: "The gradient is within tolerance_grad. Set it to 0 to go further.",
+    Status.CHANGE_TOLERANCE: "Steps are within tolerance_change. Set it to 0 to go further.",
     Status.PRECISION_LIMIT: (
         "Rounding hides any further decrease. For more digits, use float64 or rescale the problem."
     ),

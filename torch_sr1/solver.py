@@ -78,9 +78,7 @@ class Solver:
             run.ended = self._iterate()
             if run.ended is not None:
                 restart.take_back(self._state, run)
-            H = self._state.H
-            if H.compressions and H.plan.short_of_memory:
-                self._warn_once(compression_warning(H.n, H.plan, self._options.max_memory))
+            self._warn_if_short_of_memory()
             if callback is not None and self._iterations > done:
                 self._objective.settle(run.point)
                 if callback(self._report(run.ended or Status.MAX_ITER)):
@@ -160,6 +158,11 @@ class Solver:
             self._restarts += 1
             return None
         return Status.UNBOUNDED if run.progress.stalled_far_away(run.point, eps) else status
+
+    def _warn_if_short_of_memory(self) -> None:
+        H = self._state.H
+        if H.compressions and H.plan.short_of_memory:
+            self._warn_once(compression_warning(H.n, H.plan, self._options.max_memory))
 
     def _report(self, status: Status) -> Report:
         return Report(
