@@ -2,13 +2,23 @@
 
 import math
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import geometric_mean, median
 
 import torch
 
 from examples.common.libsvm import find_data_set, read_libsvm
-from examples.common.logistic import Logistic
-from examples.common.race import Method, Trace, draw, lbfgs, panels, race, sr1cs, table
+from examples.common.logistic import Logistic, ten_digit_target
+from examples.common.race import (
+    NO_TOLERANCES,
+    Method,
+    Trace,
+    draw,
+    lbfgs,
+    panels,
+    race,
+    sr1cs,
+    table,
+)
 
 from .output import Result, evaluations_to_target
 from .peers import all_methods
@@ -30,7 +40,7 @@ class Case:
 
     def run(self, method: Method, budget: int = PEER_BUDGET) -> Trace:
         x = self.problem.zeros().requires_grad_()
-        target = self.minimum + 1e-10 * (math.log(2) - self.minimum)
+        target = ten_digit_target(self.minimum)
         return race(method, [x], lambda: self.problem.loss(x), budget, target)
 
     def run_in_float32(self, method: Method) -> tuple[Trace, float]:
@@ -49,7 +59,7 @@ def float64(data: Path) -> Result:
         traces = {label: case.run(method) for label, method in all_methods().items()}
         traces["SR1CS(L, M=1)"] = case.run(sr1cs(L=case.problem.smoothness(), M=1.0), 3000)
         repeats = [case.run(sr1cs()).seconds / case.run(lbfgs()).seconds for _ in range(3)]
-        ratios.append(sorted(repeats)[1])
+        ratios.append(median(repeats))
         columns.append([evaluations_to_target(trace) for trace in traces.values()])
         gaps = {k: [max(case.gap(f), 1e-10) for f in trace.losses] for k, trace in traces.items()}
         draw(panel, gaps, name, "relative gap")
@@ -61,15 +71,16 @@ def float64(data: Path) -> Result:
 
 def float32(data: Path) -> Result:
     names, rows, gaps = ("mushrooms", "a9a", "australian", "german.numer"), [], {}
-    reports, ours = [], sr1cs(tolerance_grad=0, tolerance_change=0)
-    methods = all_methods() | {"SR1CS": lambda *arguments: reports.append(ours(*arguments))}
+    methods = all_methods() | {"SR1CS": sr1cs(**NO_TOLERANCES)}
     for name in names:
-        case, row = Case(data, name), [name]
+        case, row, traces = Case(data, name), [name], {}
         for label, method in methods.items():
             trace, gap = case.run_in_float32(method)
+            traces[label] = trace
             gaps.setdefault(label, []).append(max(gap, torch.finfo(torch.float64).eps))
             row.append(f"{gap:.0e} ({'cut at ' * trace.out_of_budget}{trace.evaluations})")
-        rows.append([*row, reports.pop().status.name if reports else "cut"])
+        report = traces["SR1CS"].result
+        rows.append([*row, report.status.name if report else "cut"])
     figure, (panel,) = panels(1)
     for label, values in gaps.items():
         panel.semilogy(names, values, "o", label=label)

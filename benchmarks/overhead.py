@@ -6,14 +6,13 @@ from statistics import median
 
 import torch
 
-from examples.common.race import Method, lbfgs, panels, race, sr1cs, table
+from examples.common.race import NO_TOLERANCES, Method, lbfgs, panels, race, sr1cs, table
 from torch_sr1 import SR1CS
 
 from .output import Result
 from .problems.quadratic import Quadratic
 
 SIZES = (300, 1000, 4000, 16000)
-NO_TOLERANCES = {"tolerance_grad": 0, "tolerance_change": 0}
 
 
 def seconds_per_evaluation(method: Method, n: int) -> float:

@@ -1,7 +1,6 @@
 """Physics-informed networks, at a fixed number of evaluations."""
 
 from pathlib import Path
-from statistics import median
 
 from examples.common.burgers import BurgersNetwork
 from examples.common.race import Method, Trace, draw, panels, race, table
@@ -14,8 +13,7 @@ from .problems.networks import burgers_reference, poisson
 def poisson_median(method: Method) -> Trace:
     """Of three seeds, the run with the median loss."""
     traces = [race(method, *poisson(seed), budget=2000) for seed in range(3)]
-    middle = median(trace.loss for trace in traces)
-    return next(trace for trace in traces if trace.loss == middle)
+    return sorted(traces, key=lambda trace: trace.loss)[1]
 
 
 def run(data: Path) -> Result:

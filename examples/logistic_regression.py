@@ -8,8 +8,8 @@ from pathlib import Path
 import torch
 from common.cli import add_device_and_dtype, count, parser_for
 from common.libsvm import DataError, read_libsvm
-from common.logistic import Logistic
-from common.race import UNLIMITED, draw, panels, save, table
+from common.logistic import Logistic, ten_digit_target
+from common.race import UNLIMITED, draw, fair_lbfgs, panels, save, table
 from sklearn.datasets import load_breast_cancer
 from torch import nn
 
@@ -38,13 +38,10 @@ def train(make_optimizer, features, labels):
 def optimizers(L: float, max_eval: int) -> dict:
     """Each runs in one step, until it finds no more to gain or has used `max_eval`."""
     limits = {"max_iter": UNLIMITED, "max_eval": max_eval}
-    at_its_best = {"line_search_fn": "strong_wolfe", "tolerance_grad": 0, "tolerance_change": 0}
     return {
         "SR1CS(L=L, M=1.0)": lambda params: SR1CS(params, L=L, M=1.0, **limits),
         "SR1CS()": lambda params: SR1CS(params, **limits),
-        "LBFGS": lambda params: torch.optim.LBFGS(
-            params, history_size=100, **at_its_best, **limits
-        ),
+        "LBFGS": lambda params: fair_lbfgs(params, max_eval=max_eval),
     }
 
 
@@ -71,7 +68,7 @@ def main() -> None:
     name = args.path.name if args.path else "breast cancer"
     print(f"{name}: {exact.m} rows, {exact.n} features, L = {L:.6g}, f* = {minimum:.12g}")
     data = [tensor.to(args.device, args.dtype) for tensor in (features, labels)]
-    near = minimum + 1e-10 * (math.log(2) - minimum)
+    near = ten_digit_target(minimum)
     rows, gaps = [], {}
     for label, make_optimizer in optimizers(L, args.max_eval).items():
         began = time.perf_counter()

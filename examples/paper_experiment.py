@@ -15,7 +15,7 @@ import torch
 from common.cli import count, parser_for
 from common.libsvm import DataError, fetch_data_set, find_data_set, read_libsvm
 from common.logistic import Logistic
-from common.race import draw, panels, save, table
+from common.race import NO_TOLERANCES, draw, panels, save, table
 from scipy.sparse import csr_array
 
 from torch_sr1 import SR1CS
@@ -57,16 +57,15 @@ def local_norm_of(problem: Logistic) -> Callable[[torch.Tensor], float]:
     return local_norm
 
 
-def run(problem: Logistic, start: torch.Tensor, M: float, max_iter: int) -> Run:
+def run(problem: Logistic, start: torch.Tensor, L: float, M: float, max_iter: int) -> Run:
     x, result, local_norm = start.clone().requires_grad_(), Run(), local_norm_of(problem)
     optimizer = SR1CS(
         [x],
-        L=problem.smoothness(),
+        L=L,
         M=M,
         line_search_fn=None,
         local_norm="hessian",
-        tolerance_grad=0,
-        tolerance_change=0,
+        **NO_TOLERANCES,
     )
 
     def closure():
@@ -101,14 +100,14 @@ def main() -> None:
 
     figure, axes = panels(len(DATA_SETS))
     for name, problem, panel in zip(DATA_SETS, problems, axes, strict=True):
-        start = problem.zeros()
+        L, start = problem.smoothness(), problem.zeros()
         for _ in range(3):
             start = start + problem.newton_step(start)
         runs = {
-            f"SR1_CS, M = {M}" if M else "SR1": run(problem, start, M, args.max_iter)
+            f"SR1_CS, M = {M}" if M else "SR1": run(problem, start, L, M, args.max_iter)
             for M in CORRECTIONS
         }
-        kappa = problem.smoothness() / problem.gamma
+        kappa = L / problem.gamma
         print(f"\n{name}: lambda_0 = {runs['SR1'].local_norms[0]:.2g}, L / gamma = {kappa:.2g}")
         header = ["", "iterations", "rises", "worst ratio", "H indefinite", "last lambda"]
         print(table(header, ([label, *result.summary()] for label, result in runs.items())))

@@ -1,8 +1,15 @@
 """The paper's objective: mean log(1 + exp(-b a'x)) + gamma |x|^2 / 2, with gamma = 1 / (10 m)."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
+
+
+def ten_digit_target(minimum: float) -> float:
+    """The loss at which f - f* is 1e-10 of f(0) - f*."""
+    return minimum + 1e-10 * (math.log(2) - minimum)
 
 
 class Logistic:

@@ -17,27 +17,29 @@ from torch_sr1 import SR1CS
 Closure = Callable[[], Tensor]
 Method = Callable[[list[Tensor], Closure], object]
 UNLIMITED = 10**9
+NO_TOLERANCES = {"tolerance_grad": 0, "tolerance_change": 0}
 
 
 def sr1cs(**options: object) -> Method:
     return lambda params, closure: SR1CS(params, **options).solve(closure, max_iter=UNLIMITED)
 
 
-def lbfgs(history_size: int = 100) -> Method:
+def fair_lbfgs(
+    params: Iterable[Tensor], history_size: int = 100, max_eval: int = UNLIMITED
+) -> torch.optim.LBFGS:
     """LBFGS at its best: a long history, strong Wolfe, and no tolerance or cap in its way."""
+    return torch.optim.LBFGS(
+        params,
+        history_size=history_size,
+        line_search_fn="strong_wolfe",
+        max_iter=UNLIMITED,
+        max_eval=max_eval,
+        **NO_TOLERANCES,
+    )
 
-    def run(params: list[Tensor], closure: Closure) -> None:
-        torch.optim.LBFGS(
-            params,
-            history_size=history_size,
-            line_search_fn="strong_wolfe",
-            max_iter=UNLIMITED,
-            max_eval=UNLIMITED,
-            tolerance_grad=0,
-            tolerance_change=0,
-        ).step(closure)
 
-    return run
+def lbfgs(history_size: int = 100) -> Method:
+    return lambda params, closure: fair_lbfgs(params, history_size).step(closure)
 
 
 @dataclass
@@ -49,6 +51,8 @@ class Trace:
     closure_seconds: float = 0.0
     reached: bool = False
     out_of_budget: bool = False
+    result: object = None
+    """What the method returned, if it ended by itself."""
 
     @property
     def evaluations(self) -> int:
@@ -98,7 +102,7 @@ def race(
     torch.optim.SGD(params)
     began = time.perf_counter()
     with suppress(_Finished):
-        method(params, closure)
+        trace.result = method(params, closure)
     trace.seconds = time.perf_counter() - began
     if trace.reached or trace.out_of_budget:
         with torch.no_grad():
