@@ -1,17 +1,12 @@
 import copy
 import io
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
-from torch_sr1 import SR1CS
-
-from .helpers import Job, assert_near, bowl, closure_for, rosenbrock, vector
-
-FIXTURES = Path(__file__).parent / "fixtures"
+from .helpers import Job, rosenbrock, vector
 
 
 def through_a_file(state):
@@ -127,17 +122,3 @@ def test_state_dict_hooks_see_the_whole_state():
     job.opt.register_state_dict_post_hook(lambda _, state: seen.append(list(state["state"])))
     job.opt.state_dict()
     assert seen == [["sr1cs"]]
-
-
-@pytest.mark.parametrize("name", ["dense", "limited"])
-def test_version_1_checkpoints_load(name):
-    """The fixture holds x, H and the state after 8 iterations on `bowl`."""
-    saved = torch.load(FIXTURES / "checkpoint_v1.pt", weights_only=True)[name]
-    assert saved["optimizer"]["state"]["sr1cs"]["format_version"] == 1
-    x = saved["x"].clone().requires_grad_()
-    opt = SR1CS([x])
-    opt.load_state_dict(saved["optimizer"])
-    assert_near(opt.inverse_hessian(), saved["H"], 1e-14)
-    assert opt.param_groups[0]["max_iter"] == 8
-    assert opt.solve(closure_for(lambda: bowl(x))).converged
-    assert_near(x, 1)

@@ -1,0 +1,74 @@
+"""What earlier releases saved still loads. Never regenerate these fixtures.
+
+Format 1 was written by 466fb60. Each form holds x, a state_dict, the name of its loss, and the
+products of H with three probe vectors.
+"""
+
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+from torch_sr1 import SR1CS, MinimizeResult, Status
+
+from . import helpers
+from .helpers import Job, assert_near, bowl, closure_for
+
+FIXTURES = Path(__file__).parent / "fixtures"
+FORMS = ["dense", "terms", "folded", "compressed", "with M", "ended", "float32", "never stepped"]
+FORMS += ["mid-search", "mid-restart"]
+
+
+def resumed(version, form):
+    saved = torch.load(FIXTURES / f"forms_v{version}.pt", weights_only=True)[form]
+    assert saved["optimizer"]["state"]["sr1cs"]["format_version"] == version
+    job = Job(getattr(helpers, saved["loss"]), saved["x"])
+    job.opt.load_state_dict(saved["optimizer"])
+    return job, saved
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("version", [1])
+def test_every_form_loads_with_the_same_H_and_carries_on(version, form):
+    job, saved = resumed(version, form)
+    tolerance = 1e-6 if form == "float32" else 1e-13
+    assert_near(job.H.double() @ saved["probes"], saved["products"], tolerance)
+    job.opt.param_groups[0]["max_eval"] = None
+    assert job.solve().converged
+    assert_near(job.x, 1, 1e-5)
+
+
+@pytest.mark.parametrize("form", ["with M", "never stepped", "mid-search"])
+def test_format_1_resumes_where_it_would_have_gone(form):
+    job, saved = resumed(1, form)
+    job.opt.param_groups[0]["max_iter"] = 3
+    job.step()
+    assert_near(job.x, saved["x_three_iterations_on"], 1e-12)
+
+
+@pytest.mark.parametrize("name", ["dense", "limited"])
+def test_format_1_keeps_its_options(name):
+    saved = torch.load(FIXTURES / "checkpoint_v1.pt", weights_only=True)[name]
+    x = saved["x"].clone().requires_grad_()
+    opt = SR1CS([x])
+    opt.load_state_dict(saved["optimizer"])
+    assert_near(opt.inverse_hessian(), saved["H"], 1e-14)
+    assert opt.param_groups[0]["max_iter"] == 8
+    assert opt.solve(closure_for(lambda: bowl(x))).converged
+    assert_near(x, 1)
+
+
+@pytest.mark.parametrize("version", [1])
+def test_a_pickled_optimizer_and_its_reports_load(version):
+    saved = pickle.loads((FIXTURES / f"pickled_v{version}.pkl").read_bytes())
+    opt, report, result = saved["optimizer"], saved["report"], saved["result"]
+    assert opt.report == report
+    assert (report.status, report.iterations) == (Status.MAX_ITER, 5)
+    assert isinstance(result, MinimizeResult)
+    assert result.converged
+    assert_near(result.x, 1)
+    assert_near(opt.inverse_hessian(), saved["H"], 1e-14)
+    (x,) = opt.param_groups[0]["params"]
+    assert opt.solve(closure_for(lambda: bowl(x))).converged
+    assert_near(x, 1)
