@@ -8,8 +8,8 @@ from unittest.mock import patch
 import torch
 
 from examples.common.race import draw, panels, sr1cs, table
-from torch_sr1.correction import SKIP, bfgs, sr1
-from torch_sr1.line_search import Rounding
+from torch_sr1.method.correction import SKIP, bfgs, sr1
+from torch_sr1.method.line_search import Rounding
 
 from .logistic import DATA_SETS, Case
 from .output import Result
@@ -19,15 +19,21 @@ from .problems.nist import nist_fits
 
 REPLACEMENTS = {
     "nothing": None,
-    "growth of a too small H": ("correction.sr1", lambda pair, tau, small: sr1(pair, 1.0, small)),
-    "SR1 (BFGS instead)": ("correction.sr1", lambda pair, *_: bfgs(pair, max(1, pair.c / pair.b))),
-    "BFGS (skip instead)": ("correction.bfgs", lambda pair, tau: SKIP),
-    "scaling before BFGS": ("correction.bfgs", lambda pair, tau: bfgs(pair, 1.0)),
-    "margin (0.01 instead)": ("correction.MARGIN", 0.01),
-    "first trial (1 instead)": ("stepping.EXPECTED_DECREASE", float("inf")),
-    "starting diagonal": ("solver.starting_diagonal", lambda x, gradient: torch.ones_like(x)),
-    "slopes within rounding": ("stopping.Progress.rounding", lambda *_: Rounding(0.0, 0.0)),
-    "restarts": ("restart.worth_restarting", lambda *_: False),
+    "growth of a too small H": (
+        "method.correction.sr1",
+        lambda pair, tau, small: sr1(pair, 1.0, small),
+    ),
+    "SR1 (BFGS instead)": (
+        "method.correction.sr1",
+        lambda pair, *_: bfgs(pair, max(1, pair.c / pair.b)),
+    ),
+    "BFGS (skip instead)": ("method.correction.bfgs", lambda pair, tau: SKIP),
+    "scaling before BFGS": ("method.correction.bfgs", lambda pair, tau: bfgs(pair, 1.0)),
+    "margin (0.01 instead)": ("method.correction.MARGIN", 0.01),
+    "first trial (1 instead)": ("method.search.EXPECTED_DECREASE", float("inf")),
+    "starting diagonal": ("method.loop.starting_diagonal", lambda x, gradient: torch.ones_like(x)),
+    "slopes within rounding": ("method.verdict.Progress.rounding", lambda *_: Rounding(0.0, 0.0)),
+    "restarts": ("method.restart.worth_restarting", lambda *_: False),
 }
 
 

@@ -8,12 +8,12 @@ from typing import Any
 
 from torch import Tensor
 
-from .inverse_hessian import InverseHessian
-from .memory import Plan
-from .objective import Point
+from .curvature.budget import Plan
+from .curvature.inverse_hessian import InverseHessian
+from .method.state import Run, State
+from .method.verdict import Progress
+from .problem.objective import Point
 from .report import Status
-from .state import Run, State
-from .stopping import Progress
 
 FORMAT_VERSION = 1
 KEY = "sr1cs"

@@ -11,15 +11,15 @@ from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
 from . import checkpoint
-from .distributed import Ranks, several_ranks_are_running
-from .inverse_hessian import InverseHessian
-from .memory import Plan, plan_storage
-from .objective import Function, Objective, uncompiled
+from .curvature.budget import Plan, plan_storage
+from .curvature.inverse_hessian import InverseHessian
+from .method.loop import Solver
+from .method.state import State
 from .options import OPTION_NAMES, Options, check_option, read_options
-from .parameters import FlatParameters
+from .problem.objective import Function, Objective, uncompiled
+from .problem.parameters import FlatParameters
+from .problem.ranks import Ranks, several_ranks_are_running
 from .report import Report
-from .solver import Solver
-from .state import State
 
 Loss = TypeVar("Loss")
 

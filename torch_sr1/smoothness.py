@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .objective import Objective, Point, uncompiled
-from .parameters import FlatParameters
+from .problem.objective import Objective, Point, uncompiled
+from .problem.parameters import FlatParameters
 
 # Lanczos approaches the top eigenvalue from below, and the paper needs L above it.
 MARGIN = 1.1

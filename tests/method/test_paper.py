@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from .helpers import NO_TOLERANCES, Job, assert_near, gradient_of, logistic, spd_matrix
+from ..helpers import NO_TOLERANCES, Job, assert_near, gradient_of, logistic, spd_matrix
 
 UNIT_STEPS = {"line_search_fn": None, **NO_TOLERANCES}
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .memory import BLOCK
+from .budget import BLOCK
 
 
 class Terms:

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 from torch_sr1 import estimate_smoothness, minimize
 
-from .helpers import NO_TOLERANCES, Job, assert_near, bowl, rosenbrock
+from ..helpers import NO_TOLERANCES, Job, assert_near, bowl, rosenbrock
 
 aten = torch.ops.aten
 

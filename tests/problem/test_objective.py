@@ -9,7 +9,7 @@ from torch import nn
 
 from torch_sr1 import SR1CS
 
-from .helpers import Job, assert_near, bowl, closure_for, gradient_of
+from ..helpers import Job, assert_near, bowl, closure_for, gradient_of
 
 
 @pytest.mark.parametrize("convert", [torch.Tensor.item, lambda t: t.view(1, 1), torch.detach])

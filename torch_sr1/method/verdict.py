@@ -6,10 +6,10 @@ The default tests are ratios, so none depends on the scale of the loss.
 import math
 from dataclasses import dataclass
 
+from ..options import Options
+from ..problem.objective import Point
+from ..report import Status
 from .line_search import LineSearch, Rounding
-from .objective import Point
-from .options import Options
-from .report import Status
 
 # Iterations in a row with no new lowest loss or gradient that show the limit of precision.
 # A fifth of the iterations so far is added, because a slow run has long plateaus.

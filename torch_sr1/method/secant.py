@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from ..curvature.inverse_hessian import InverseHessian
+from ..problem.objective import Point
 from .correction import Secant, Update
-from .inverse_hessian import InverseHessian
-from .objective import Point
-from .stepping import Step
+from .search import Step
 
 
 class SecantPair:

@@ -3,9 +3,16 @@ import torch
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from torch_sr1.correction import SKIP, Secant, Update, measured_update, paper_factor, paper_update
+from torch_sr1.method.correction import (
+    SKIP,
+    Secant,
+    Update,
+    measured_update,
+    paper_factor,
+    paper_update,
+)
 
-from .helpers import assert_near, spd_matrix, vector
+from ..helpers import assert_near, spd_matrix, vector
 
 IDENTITY = torch.eye(2, dtype=torch.float64)
 

@@ -15,7 +15,7 @@ from torch import nn
 
 from torch_sr1 import SR1CS
 
-from .helpers import LOOPBACK, assert_near, bowl, closure_for, noisy_classes
+from ..helpers import LOOPBACK, assert_near, bowl, closure_for, noisy_classes
 
 OPTIONS = {
     "measured": {},

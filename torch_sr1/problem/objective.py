@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .distributed import Ranks
 from .parameters import FlatParameters
+from .ranks import Ranks
 
 CLOSURE_EXAMPLE = """
     def closure():

@@ -8,9 +8,9 @@ import torch
 
 from examples.common.logistic import Logistic
 from torch_sr1 import Status, minimize
-from torch_sr1.inverse_hessian import InverseHessian
+from torch_sr1.curvature.inverse_hessian import InverseHessian
 
-from .helpers import (
+from ..helpers import (
     NO_TOLERANCES,
     Job,
     assert_near,
@@ -309,7 +309,7 @@ def test_H_is_kept_when_the_objective_changes(device, correction, steps_before, 
 def test_a_restart_that_gains_nothing_is_taken_back():
     without, job = (Job(lambda x: bowl(x) + 1) for _ in range(2))
     assert without.solve().restarts == 0
-    with mock.patch("torch_sr1.restart.worth_restarting", side_effect=[True, False]):
+    with mock.patch("torch_sr1.method.restart.worth_restarting", side_effect=[True, False]):
         report = job.solve()
     assert (report.converged, report.restarts) == (True, 1)
     assert torch.equal(job.H, without.H)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..options import Options
+from ..problem.objective import Objective, Point
+from ..report import Status
 from .line_search import MAX_TRIALS, LineSearch, Trial, Wolfe
-from .objective import Objective, Point
-from .options import Options
-from .report import Status
 from .state import Run, State
 
 STANDARD = Wolfe(0.9)

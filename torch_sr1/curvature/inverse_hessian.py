@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .memory import BATCH, Plan
+from .budget import BATCH, Plan
 from .terms import Terms
 
 # The scale is moved into D when it has drifted by this factor, long before D could overflow.

@@ -2,9 +2,9 @@ import pytest
 import torch
 
 from torch_sr1 import minimize
-from torch_sr1.scaling import relative_diagonal, starting_diagonal
+from torch_sr1.curvature.diagonal import relative_diagonal, starting_diagonal
 
-from .helpers import assert_near, rosenbrock, vector
+from ..helpers import assert_near, rosenbrock, vector
 
 
 def test_units_that_the_gradient_confirms_are_used():

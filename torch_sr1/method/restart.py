@@ -6,9 +6,9 @@ direction. A restart tells the two apart. If it gains nothing, the old H is take
 
 import math
 
-from .inverse_hessian import InverseHessian
-from .report import CONVERGED, Status
-from .scaling import relative_diagonal
+from ..curvature.diagonal import relative_diagonal
+from ..curvature.inverse_hessian import InverseHessian
+from ..report import CONVERGED, Status
 from .state import Run, State
 
 

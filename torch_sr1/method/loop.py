@@ -14,16 +14,16 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from ..curvature.budget import compression_warning
+from ..curvature.diagonal import starting_diagonal
+from ..options import Options
+from ..problem.objective import Objective, Point
+from ..report import Report, Status
 from . import correction, restart
-from .memory import compression_warning
-from .objective import Objective, Point
-from .options import Options
-from .report import Report, Status
-from .scaling import starting_diagonal
+from .search import Step, Stepper
 from .secant import SecantPair
 from .state import Run, State
-from .stepping import Step, Stepper
-from .stopping import Progress, gradient_status
+from .verdict import Progress, gradient_status
 
 Callback = Callable[[Report], object]
 

@@ -2,10 +2,10 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torch_sr1.inverse_hessian import InverseHessian
-from torch_sr1.memory import Plan
+from torch_sr1.curvature.budget import Plan
+from torch_sr1.curvature.inverse_hessian import InverseHessian
 
-from .helpers import Job, assert_near, rosenbrock, vector
+from ..helpers import Job, assert_near, rosenbrock, vector
 
 N = 12
 PLANS = [Plan(0, 2), Plan(6, 4), Plan(70, 32), Plan(400, 0)]

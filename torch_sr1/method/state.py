@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from .inverse_hessian import InverseHessian
-from .objective import Point
-from .report import Status
-from .stopping import Progress
+from ..curvature.inverse_hessian import InverseHessian
+from ..problem.objective import Point
+from ..report import Status
+from .verdict import Progress
 
 
 @dataclass

@@ -4,7 +4,7 @@ from torch import nn
 
 from torch_sr1 import SR1CS
 
-from .helpers import assert_near, bowl, closure_for
+from ..helpers import assert_near, bowl, closure_for
 
 
 def zeros(*shape, dtype=torch.float64, device="cpu"):

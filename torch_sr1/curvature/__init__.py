@@ -1,0 +1,1 @@
+"""H, the inverse Hessian approximation: its start, its storage and its budget."""

@@ -1,0 +1,1 @@
+"""The iteration: direction, search, update, verdict. It knows vectors, not modules."""

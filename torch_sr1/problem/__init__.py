@@ -1,0 +1,1 @@
+"""Parameters, closure and ranks, seen as f(x) and g(x) on one vector."""
