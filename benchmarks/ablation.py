@@ -1,39 +1,49 @@
-"""The default method with each of its parts switched off in turn, by patching its internals."""
+"""The default method with each of its parts switched off in turn."""
 
-from contextlib import nullcontext
 from pathlib import Path
 from statistics import geometric_mean
 from unittest.mock import patch
 
 import torch
 
-from examples.common.race import draw, panels, sr1cs, table
-from torch_sr1.method.correction import SKIP, bfgs, sr1
+from examples.common.race import Method, draw, panels, sr1cs, table
 from torch_sr1.method.line_search import Rounding
+from torch_sr1.method.measured import MeasuredRule
+from torch_sr1.method.noise import Noise
+from torch_sr1.method.update import SKIP, bfgs
+from torch_sr1.method.verdict import Verdict
 
 from .logistic import DATA_SETS, Case
 from .output import Result
+from .peers import with_rule
 from .pinn import poisson_median
 from .problems.mgh import mgh_fits
 from .problems.nist import nist_fits
 
-REPLACEMENTS = {
-    "nothing": None,
-    "growth of a too small H": (
-        "method.correction.sr1",
-        lambda pair, tau, small: sr1(pair, 1.0, small),
+
+def _rule(**overrides: object) -> Method:
+    """The method under a subclass of the measured rule."""
+    return sr1cs(with_rule(type("Ablated", (MeasuredRule,), overrides)()))
+
+
+def _patched(owner: type, name: str, replacement: object) -> Method:
+    """The method without a part that lies outside the rule."""
+    return patch.object(owner, name, replacement)(sr1cs())
+
+
+VARIANTS = {
+    "nothing": sr1cs(),
+    "growth of a too small H": _rule(
+        rank_one=lambda rule, pair, tau: MeasuredRule.rank_one(rule, pair, 1.0)
     ),
-    "SR1 (BFGS instead)": (
-        "method.correction.sr1",
-        lambda pair, *_: bfgs(pair, max(1, pair.c / pair.b)),
-    ),
-    "BFGS (skip instead)": ("method.correction.bfgs", lambda pair, tau: SKIP),
-    "scaling before BFGS": ("method.correction.bfgs", lambda pair, tau: bfgs(pair, 1.0)),
-    "margin (0.01 instead)": ("method.correction.MARGIN", 0.01),
-    "first trial (1 instead)": ("method.search.EXPECTED_DECREASE", float("inf")),
-    "starting diagonal": ("method.loop.starting_diagonal", lambda x, gradient: torch.ones_like(x)),
-    "slopes within rounding": ("method.verdict.Progress.rounding", lambda *_: Rounding(0.0, 0.0)),
-    "restarts": ("method.restart.worth_restarting", lambda *_: False),
+    "SR1 (BFGS instead)": _rule(rank_one=lambda _, pair, tau: bfgs(pair, max(1, pair.c / pair.b))),
+    "BFGS (skip instead)": _rule(rank_two=lambda *_: SKIP),
+    "scaling before BFGS": _rule(rank_two=lambda _, pair, tau: bfgs(pair, 1.0)),
+    "margin (0.01 instead)": _rule(margin=0.01),
+    "first trial (1 instead)": _rule(first_trial=lambda *_: 1.0),
+    "starting diagonal": _rule(starting_diagonal=lambda _, point: torch.ones_like(point.x)),
+    "slopes within rounding": _patched(Noise, "around", lambda *_: Rounding(0.0, 0.0)),
+    "restarts": _patched(Verdict, "_worth_restarting", lambda *_: False),
 }
 
 
@@ -41,17 +51,16 @@ def run(data: Path) -> Result:
     cases = [Case(data, name) for name in DATA_SETS]
     collections = list(nist_fits(data / "nist")), list(mgh_fits())
     rows, curves = [], {}
-    for part, replacement in REPLACEMENTS.items():
-        with patch(f"torch_sr1.{replacement[0]}", replacement[1]) if replacement else nullcontext():
-            traces = [case.run(sr1cs()) for case in cases]
-            row = [part, *(trace.evaluations if trace.reached else "no" for trace in traces)]
-            _, gap = cases[1].run_in_float32(sr1cs())
-            network = poisson_median(sr1cs())
-            row += [f"{gap:.0e}", f"{network.loss:.0e}"]
-            for fits in collections:
-                traces = [fit.run(sr1cs()) for fit in fits]
-                solved = [trace.evaluations for trace in traces if trace.reached]
-                row.append(f"{len(solved)} ({geometric_mean(solved):.0f})")
+    for part, method in VARIANTS.items():
+        traces = [case.run(method) for case in cases]
+        row = [part, *(trace.evaluations if trace.reached else "no" for trace in traces)]
+        _, gap = cases[1].run_in_float32(method)
+        network = poisson_median(method)
+        row += [f"{gap:.0e}", f"{network.loss:.0e}"]
+        for fits in collections:
+            traces = [fit.run(method) for fit in fits]
+            solved = [trace.evaluations for trace in traces if trace.reached]
+            row.append(f"{len(solved)} ({geometric_mean(solved):.0f})")
         rows.append(row)
         curves[part] = network.losses
     figure, (panel,) = panels(1)

@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from examples.common.race import UNLIMITED, Closure, Method, lbfgs, sr1cs
+from torch_sr1 import SR1CS
+from torch_sr1.method.rule import Rule
 
 
 def _scipy(name: str, **options: float) -> Method:
@@ -27,6 +29,16 @@ def _scipy(name: str, **options: float) -> Method:
             scipy.optimize.minimize(value_and_gradient, x0, jac=True, method=name, options=settings)
 
     return run
+
+
+def with_rule(rule: Rule) -> type[SR1CS]:
+    """SR1CS, with its search and its verdict, under another update rule."""
+
+    class Variant(SR1CS):
+        def _rule(self, *_: object) -> Rule:
+            return rule
+
+    return Variant
 
 
 def all_methods(history_size: int = 100) -> dict[str, Method]:

@@ -3,12 +3,11 @@
 import subprocess
 import sys
 from pathlib import Path
-from unittest.mock import patch
 
 import pytest
 import torch
 
-from benchmarks.ablation import REPLACEMENTS
+from benchmarks.ablation import VARIANTS
 from benchmarks.logistic import Case
 from benchmarks.problems.mgh import mgh_fits
 from benchmarks.problems.networks import poisson
@@ -61,18 +60,16 @@ def test_a_race_counts_closure_calls_and_leaves_the_best_point(method):
     assert rosenbrock(x).item() == trace.loss
 
 
-@pytest.mark.parametrize("part", [part for part in REPLACEMENTS if REPLACEMENTS[part]])
+@pytest.mark.parametrize("part", list(VARIANTS)[1:])
 def test_each_ablation_changes_the_method(part):
-    def ends():
+    def ends(method):
         units = torch.tensor([1e-9, 1, 1e9], dtype=torch.float64)
-        for L in (None, 1e20):
-            x = (0.5 * units).requires_grad_()
-            yield race(sr1cs(L=L), [x], lambda x=x: rosenbrock(x / units) + 1, 300).losses
+        x = (0.5 * units).requires_grad_()
+        yield race(method, [x], lambda: rosenbrock(x / units) + 1, 300).losses
+        yield race(method, [x], lambda: (x / units - 30).square().add(1).log().sum(), 300).losses
+        yield race(method, [x], lambda: 2 * x.sum().detach() - x.sum(), 300).losses
 
-    target, replacement = REPLACEMENTS[part]
-    with patch(f"torch_sr1.{target}", replacement):
-        ablated = list(ends())
-    assert ablated != list(ends())
+    assert list(ends(VARIANTS[part])) != list(ends(VARIANTS["nothing"]))
 
 
 def test_one_command_writes_a_suites_table_and_plot(data, tmp_path):

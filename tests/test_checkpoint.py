@@ -1,12 +1,14 @@
 import copy
+import functools
 import io
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
-from .helpers import Job, rosenbrock, vector
+from .helpers import Job, bowl, rosenbrock, vector
 
 
 def through_a_file(state):
@@ -100,10 +102,17 @@ def _edited(edit):
     ("make", "cause"),
     [
         (lambda: Job(x0=vector(1, 2)).opt.state_dict(), r"size mismatch.*\(2,\).*\(10,\)"),
-        (_edited(lambda saved: saved.update(format_version=2)), "format version 2"),
-        (_edited(lambda saved: saved["solver"].pop("run")), "damaged"),
+        (_edited(lambda saved: saved.update(format_version=3)), "format version 3"),
+        (_edited(lambda saved: saved["solver"].pop("point")), "damaged"),
         (_edited(lambda saved: saved["solver"]["H"].update(dense=vector(1))), "damaged"),
-        (_edited(lambda saved: saved["solver"]["run"].update(direction=vector(1))), "damaged"),
+        (_edited(lambda saved: saved["solver"]["direction"].update(d=vector(1))), "damaged"),
+        (_edited(lambda saved: saved["solver"]["H"].update(scale=0.0)), r"H.scale must be .* > 0"),
+        (_edited(lambda saved: saved["solver"]["H"].update(scale=-1.0)), "scale"),
+        (_edited(lambda saved: saved["solver"]["point"]["x"].div_(0)), "x must be a finite"),
+        (_edited(lambda saved: saved["solver"].update(n=10**9)), "n is 1000000000"),
+        (_edited(lambda saved: saved["solver"].update(trained=[1])), r"parameters \[1\]"),
+        (_edited(lambda saved: saved["solver"]["plan"].update(capacity=10**12)), "no H of"),
+        (_edited(lambda saved: saved["solver"]["descent"].update(unused=[4])), "unused"),
         (lambda: torch.optim.LBFGS([vector(1)]).state_dict(), "not saved by SR1CS"),
     ],
 )
@@ -122,3 +131,45 @@ def test_state_dict_hooks_see_the_whole_state():
     job.opt.register_state_dict_post_hook(lambda _, state: seen.append(list(state["state"])))
     job.opt.state_dict()
     assert seen == [["sr1cs"]]
+
+
+def paths(tree, above=()):
+    for key, value in tree.items():
+        yield (*above, key)
+        if isinstance(value, dict):
+            yield from paths(value, (*above, key))
+
+
+def saved_in(version):
+    """A job, and a state_dict of this format that fits it."""
+    forms = torch.load(Path(__file__).parent / "fixtures" / "forms_v1.pt", weights_only=True)
+    job, state = Job(bowl, forms["dense"]["x"]), forms["dense"]["optimizer"]
+    job.opt.load_state_dict(state)
+    return job, state if version == 1 else job.opt.state_dict()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("spoil", [dict.pop, lambda part, key: part.update({key: object()})])
+def test_every_missing_or_mistyped_field_is_refused_by_name(version, spoil):
+    job, whole = saved_in(version)
+    before = job.opt.state_dict()
+    for *above, key in paths(whole["state"]["sr1cs"]):
+        state = copy.deepcopy(whole)
+        spoil(functools.reduce(dict.get, above, state["state"]["sr1cs"]), key)
+        with pytest.raises(ValueError, match=key):
+            job.opt.load_state_dict(state)
+    assert_same(job.opt.state_dict(), before)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("sequence", [list, tuple])
+def test_lists_and_tuples_are_alike(version, sequence):
+    def converted(value):
+        if isinstance(value, dict):
+            return {key: converted(item) for key, item in value.items()}
+        return sequence(map(converted, value)) if isinstance(value, list | tuple) else value
+
+    (job, state), (twin, _) = saved_in(version), saved_in(version)
+    job.opt.load_state_dict(state | {"state": converted(state["state"])})
+    assert job.step() == twin.step()
+    assert torch.equal(job.H, twin.H)

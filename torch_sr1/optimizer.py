@@ -11,15 +11,20 @@ from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
 from . import checkpoint
-from .curvature.budget import Plan, plan_storage
+from .curvature.budget import Plan, compression_warning, plan_storage
 from .curvature.inverse_hessian import InverseHessian
-from .method.loop import Solver
+from .method.descent import Descent
+from .method.loop import Loop
+from .method.measured import MeasuredRule
+from .method.paper import Corrections, PaperRule, first_scale
+from .method.rule import Rule
 from .method.state import State
 from .options import OPTION_NAMES, Options, check_option, read_options
 from .problem.objective import Function, Objective, uncompiled
 from .problem.parameters import FlatParameters
 from .problem.ranks import Ranks, several_ranks_are_running
 from .report import Report
+from .schema import damaged
 
 Loss = TypeVar("Loss")
 
@@ -29,6 +34,11 @@ def _hooked_and_uncompiled(step: Function) -> Function:
     wrapped: Any = uncompiled(torch.optim.Optimizer.profile_hook_step(step))
     wrapped.hooked = True
     return cast(Function, wrapped)
+
+
+def _new_descent(options: Options, flat: FlatParameters, plan: Plan) -> Descent:
+    scale = 1.0 if options.L is None else first_scale(options.L)
+    return Descent(InverseHessian(flat.n, plan, flat.like, scale), options.L is not None)
 
 
 class SR1CS(torch.optim.Optimizer):
@@ -84,7 +94,6 @@ class SR1CS(torch.optim.Optimizer):
         self._report: Report | None = None
         self._warned: set[str] = set()
         self._solver_state: State | None = None
-        self._context: dict[str, Any] = {}
         self._constructed = False
         super().__init__(
             params, {name: check_option(name, arguments[name]) for name in OPTION_NAMES}
@@ -164,7 +173,8 @@ class SR1CS(torch.optim.Optimizer):
                 f"inverse_hessian() needs {needed} bytes for {flat.n} x {flat.n} entries, "
                 f"more than max_memory={options.max_memory}"
             )
-        return self._state_for(options, flat, plan).H.to_dense()
+        state = self._usable_state(flat, plan)
+        return (state.descent if state else _new_descent(options, flat, plan)).H.to_dense()
 
     def reset(self) -> None:
         """Forget the curvature: the next step starts as a new optimizer would."""
@@ -189,7 +199,7 @@ class SR1CS(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """A copy of the optimizer's state, which later steps do not change."""
         # The state is not per parameter, so it visits `self.state` only to be packed.
-        self.state[checkpoint.KEY] = self._save()  # type: ignore[index]
+        self.state[checkpoint.KEY] = checkpoint.save(self._solver_state, self._parameters())  # type: ignore[index]
         try:
             return super().state_dict()
         finally:
@@ -197,7 +207,7 @@ class SR1CS(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: getattr(self, name) for name in ("_ranks", "_report", "_constructed")}
-        state = {checkpoint.KEY: self._save()}
+        state = {checkpoint.KEY: checkpoint.save(self._solver_state, self._parameters())}
         return {**super().__getstate__(), **kept, "_warned": set(self._warned), "state": state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -205,24 +215,14 @@ class SR1CS(torch.optim.Optimizer):
         saved, groups = state["state"].get(checkpoint.KEY), state["param_groups"]
         params = [p for group in groups for p in group["params"]]
         try:
-            checkpoint.check_header(saved, [list(p.shape) for p in params])
             like = FlatParameters(params, read_options(groups).state_dtype).like
-            solver_state = saved["solver"] and checkpoint.load(saved["solver"], like)
-            context = dict(saved["context"])
-        except (KeyError, IndexError, TypeError, RuntimeError) as error:
-            if isinstance(error, torch.OutOfMemoryError):
-                raise
-            raise ValueError(f"this SR1CS state_dict is damaged: {error!r}") from error
+        except KeyError as error:
+            if saved is None:
+                raise ValueError(checkpoint.FOREIGN) from None
+            raise damaged(f"its parameter groups lack {error}") from None
+        solver_state = checkpoint.load(saved, params, like)
         super().__setstate__({**state, "state": defaultdict(dict)})
-        self._solver_state, self._context = solver_state, context
-
-    def _save(self) -> dict[str, Any]:
-        return {
-            "format_version": checkpoint.FORMAT_VERSION,
-            "shapes": [list(p.shape) for p in self._parameters()],
-            "context": dict(self._context),
-            "solver": self._solver_state and checkpoint.save(self._solver_state),
-        }
+        self._solver_state = solver_state
 
     def _run(
         self,
@@ -231,25 +231,41 @@ class SR1CS(torch.optim.Optimizer):
         callback: Callable[[Report], object] | None = None,
     ) -> Objective:
         options, flat, plan = self._survey()
-        objective = Objective(flat, closure, options.maximize, self._ranks)
+        objective = Objective(flat, closure, options.maximize, self._ranks, options.max_eval)
         self._warn_of_other_ranks()
-        state = self._state_for(options, flat, plan)
         with objective.arithmetic():
-            start = objective.start(state.run.point if state.run else None)
-            # A run that has ended may go further under other options.
-            verdict_rests_on = (
-                options.tolerance_grad,
-                options.tolerance_change,
-                options.line_search_fn,
-                options.lr,
-            )
-            if state.run is not None and verdict_rests_on != self._context["stopping"]:
-                state.run.reopen()
-            self._solver_state = state
-            self._context = {"trained": tuple(flat.indices), "stopping": verdict_rests_on}
-            solver = Solver(state, objective, options, start, self._warn_once)
-            self._report = solver.solve(max_iter or options.max_iter, callback)
+            state, rule = self._begin(objective, options, plan)
+
+            def after_iteration(report: Report) -> object:
+                self._warn_of_compression(state.descent.H, options)
+                return callback is not None and callback(report)
+
+            loop = Loop(state, objective, options, rule)
+            self._report = loop.run(max_iter or options.max_iter, callback and after_iteration)
+        self._warn_of_compression(state.descent.H, options)
         return objective
+
+    def _begin(self, objective: Objective, options: Options, plan: Plan) -> tuple[State, Rule]:
+        """Evaluate the parameters as they stand, and keep as much of the state as still holds."""
+        flat = objective.flat
+        state = self._usable_state(flat, plan)
+        start = objective.start(state.point if state else None)
+        corrections = state.corrections if state else Corrections()
+        rule = self._rule(options, objective, corrections)
+        if state is None:
+            descent = _new_descent(options, flat, plan)
+            descent.shape(rule, start)
+            state = State.starting_at(start, flat.indices, descent, corrections)
+        elif start is not state.point:
+            state.descent.take_back_restart()
+            state = State.starting_at(start, flat.indices, state.descent, corrections)
+        state.descent.leave_out_unused(objective)
+        self._solver_state = state
+        return state, rule
+
+    def _rule(self, options: Options, objective: Objective, corrections: Corrections) -> Rule:
+        """The update rule. The benchmarks override this to try others."""
+        return MeasuredRule() if options.M is None else PaperRule(options, objective, corrections)
 
     def _parameters(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
@@ -263,25 +279,20 @@ class SR1CS(torch.optim.Optimizer):
         plan = plan_storage(flat.n, flat.dtype.itemsize, options.history_size, options.max_memory)
         return options, flat, plan
 
-    def _state_for(self, options: Options, flat: FlatParameters, plan: Plan) -> State:
-        """The state so far if it still suits the parameters, or else a new one."""
+    def _usable_state(self, flat: FlatParameters, plan: Plan) -> State | None:
+        """The state so far, under this plan and on this device, if it suits the parameters."""
         state = self._solver_state
         if (
             state is None
-            or state.run is None
-            or state.updating
-            or state.H.n != flat.n
-            or not state.H.can_take(plan)
-            or self._context["trained"] != tuple(flat.indices)
+            or state.descent.updating
+            or state.descent.H.n != flat.n
+            or not state.descent.H.can_take(plan)
+            or state.trained != flat.indices
         ):
-            scale = 1.0 if options.L is None else 1 / options.L
-            return State(InverseHessian(flat.n, plan, flat.like, scale), options.L is not None)
-        x = state.run.point.x
-        if state.H.plan != plan:
-            state.run.direction = state.reserve = None
-            state.H = state.H.with_plan(plan)
-        if (x.device, x.dtype) != (flat.device, flat.dtype):
-            return checkpoint.load(checkpoint.save(state), flat.like)
+            return None
+        state.descent.adopt(plan)
+        if (state.point.x.device, state.point.x.dtype) != (flat.device, flat.dtype):
+            return checkpoint.moved(state, flat.like)
         return state
 
     def _drop_repeats(self, group: dict[str, Any]) -> None:
@@ -306,6 +317,10 @@ class SR1CS(torch.optim.Optimizer):
                 "model, their line searches will disagree and can hang: "
                 "pass process_group=torch.distributed.group.WORLD."
             )
+
+    def _warn_of_compression(self, H: InverseHessian, options: Options) -> None:
+        if H.compressions and H.plan.short_of_memory:
+            self._warn_once(compression_warning(H.n, H.plan, options.max_memory))
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:

@@ -20,8 +20,8 @@ UNLIMITED = 10**9
 NO_TOLERANCES = {"tolerance_grad": 0, "tolerance_change": 0}
 
 
-def sr1cs(**options: object) -> Method:
-    return lambda params, closure: SR1CS(params, **options).solve(closure, max_iter=UNLIMITED)
+def sr1cs(kind: type[SR1CS] = SR1CS, **options: object) -> Method:
+    return lambda params, closure: kind(params, **options).solve(closure, max_iter=UNLIMITED)
 
 
 def fair_lbfgs(

@@ -309,7 +309,9 @@ def test_H_is_kept_when_the_objective_changes(device, correction, steps_before, 
 def test_a_restart_that_gains_nothing_is_taken_back():
     without, job = (Job(lambda x: bowl(x) + 1) for _ in range(2))
     assert without.solve().restarts == 0
-    with mock.patch("torch_sr1.method.restart.worth_restarting", side_effect=[True, False]):
+    with mock.patch(
+        "torch_sr1.method.verdict.Verdict._worth_restarting", side_effect=[True, False]
+    ):
         report = job.solve()
     assert (report.converged, report.restarts) == (True, 1)
     assert torch.equal(job.H, without.H)

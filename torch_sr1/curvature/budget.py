@@ -32,6 +32,11 @@ class Plan:
     def starts_dense(self) -> bool:
         return self.capacity == 0
 
+    def is_possible(self, n: int) -> bool:
+        """Whether some budget gives a plan of this kind. One from a file may be anything."""
+        sizes = [size for size in (self.capacity, self.batch) if size]
+        return min(sizes, default=0) >= 2 and self.capacity <= n + 8 and self.batch <= BATCH
+
 
 def plan_storage(n: int, itemsize: int, history_size: int | None, max_memory: int) -> Plan:
     """Choose the exact form if it fits and the limited one if not. Refuse a useless budget."""

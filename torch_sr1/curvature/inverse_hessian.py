@@ -113,15 +113,16 @@ class InverseHessian:
 
     @classmethod
     def restore(cls, saved: dict[str, Any], n: int, plan: Plan, like: Tensor) -> "InverseHessian":
-        """Rebuild a snapshot, sharing no memory with it."""
+        """Rebuild a snapshot, sharing no memory with it. A ValueError if its parts do not fit."""
+        _check_snapshot(saved, n, plan)
         H = cls(n, plan, like, saved["scale"])
         H._drift, H.compressions = saved["drift"], saved["compressions"]
         H._base.copy_(saved["base"])
         if saved["dense"] is not None:
-            H._fold().copy_(saved["dense"].view(n, n))
+            H._fold().copy_(saved["dense"])
         for rows, signs in zip(saved["rows"], saved["signs"], strict=True):
             for row, sign in zip(rows, signs.tolist(), strict=True):
-                H._terms.append(row.view(n).to(like), 1.0, sign)
+                H._terms.append(row.to(like), 1.0, sign)
         return H
 
     def _identity(self) -> Tensor:
@@ -151,6 +152,19 @@ class InverseHessian:
         _symmetrise(self._fold(), self._drift, self.plan.batch)
         self.scale /= self._drift
         self._drift = 1.0
+
+
+def _check_snapshot(saved: dict[str, Any], n: int, plan: Plan) -> None:
+    dense = saved["dense"] is not None
+    counts = [len(rows) for rows in saved["rows"]]
+    if not plan.is_possible(n) or (dense and not plan.batch) or (plan.starts_dense and not dense):
+        raise ValueError(f"no H of {n} numbers is stored under {plan}")
+    if counts != [len(signs) for signs in saved["signs"]]:
+        raise ValueError("the rows of H and their signs differ in number")
+    if sum(counts) > (plan.batch if dense else plan.capacity):
+        raise ValueError(f"H has {sum(counts)} rows, more than {plan} allows")
+    if not (saved["base"] > 0).all():
+        raise ValueError("the base of H must be positive")
 
 
 def _symmetrise(matrix: Tensor, factor: float, batch: int) -> None:

@@ -33,6 +33,9 @@ class Wolfe(NamedTuple):
         return slope >= self.c2 * start and not (self.strong and slope > -self.c2 * start)
 
 
+STRONG = Wolfe(0.9)
+
+
 class Rounding(NamedTuple):
     """How far rounding may move the loss."""
 

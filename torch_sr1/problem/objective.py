@@ -50,6 +50,7 @@ class Objective:
         closure: Callable[[], Any],
         maximize: bool = False,
         ranks: Ranks | None = None,
+        max_eval: int | None = None,
     ) -> None:
         if not callable(closure):
             raise TypeError(
@@ -67,6 +68,7 @@ class Objective:
         """Which of the flat parameters had no gradient at the first evaluation."""
         self._closure = closure
         self._ranks = ranks
+        self._max_eval = max_eval or math.inf
         self._used = [False] * len(flat.params)
         self._grad_belongs_to: Tensor | None = None
         device = flat.device.type
@@ -82,6 +84,9 @@ class Objective:
             if self._in_autocast:
                 stack.enter_context(torch.autocast(self.flat.device.type, enabled=False))
             yield
+
+    def can_evaluate(self, times: int = 1) -> bool:
+        return self.evaluations + times <= self._max_eval
 
     def start(self, last: Point | None) -> Point:
         """Evaluate at the parameters as they stand. Return `last` itself if nothing changed."""

@@ -35,6 +35,10 @@ def check_parameters(params: Sequence[Tensor]) -> None:
         raise ValueError(f"all parameters must be on one device; got {' and '.join(devices)}")
 
 
+def real_size(p: Tensor) -> int:
+    return p.numel() * (2 if p.is_complex() else 1)
+
+
 class FlatParameters:
     """The parameters that require a gradient, in order. A complex entry is two real ones."""
 
@@ -42,7 +46,7 @@ class FlatParameters:
         check_parameters(params)
         self.indices = [i for i, p in enumerate(params) if p.requires_grad]
         self.params = [params[i] for i in self.indices]
-        self.sizes = [p.numel() * (2 if p.is_complex() else 1) for p in self.params]
+        self.sizes = [real_size(p) for p in self.params]
         self.parts = [slice(*ends) for ends in pairwise(accumulate(self.sizes, initial=0))]
         self.n = sum(self.sizes)
         self.device = (self.params or params)[0].device

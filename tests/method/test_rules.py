@@ -1,26 +1,31 @@
+from types import SimpleNamespace
+
 import pytest
 import torch
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from torch_sr1.method.correction import (
-    SKIP,
-    Secant,
-    Update,
-    measured_update,
-    paper_factor,
-    paper_update,
-)
+from torch_sr1.method.measured import MeasuredRule
+from torch_sr1.method.paper import Corrections, PaperRule
+from torch_sr1.method.update import SKIP, Products, Update
 
 from ..helpers import assert_near, spd_matrix, vector
 
 IDENTITY = torch.eye(2, dtype=torch.float64)
+measured_update = MeasuredRule().update
+
+
+def paper_update(pair, tau, keep_definite):
+    """The paper's rule, with a past that gives this tau."""
+    options = SimpleNamespace(M=2.0, local_norm="secant", line_search_fn=keep_definite or None)
+    rule = PaperRule(options, SimpleNamespace(eps=pair.eps), Corrections(last_r=1 / tau - 1))
+    return rule.update(pair._replace(probed=0.0))
 
 
 def products(H, u, y):
     Hy = H @ y
     numbers = [y @ Hy, u @ y, u @ torch.linalg.solve(H, u), u @ u, u @ Hy, Hy @ Hy, y @ y]
-    return Secant(*map(float, numbers), eps=2.0**-52)
+    return Products(*map(float, numbers), eps=2.0**-52)
 
 
 def applied(update, H, u, y):
@@ -34,7 +39,7 @@ def test_updates_under_a_search_are_definite_and_satisfy_the_secant_equation(see
     H, u = 10**exponent * spd_matrix(4, 30), torch.randn(4, dtype=torch.float64)
     y = spd_matrix(4, 30) @ u / 100
     pair = products(H, u, y)
-    tau = paper_factor(M or 0, 0.3, 0.1)
+    tau = 1 / (1 + (M or 0))
     update = measured_update(pair) if M is None else paper_update(pair, tau, True)
     H_next = applied(update, H, u, y)
     assert torch.linalg.eigvalsh(H_next)[0] > 0

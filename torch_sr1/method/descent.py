@@ -1,0 +1,94 @@
+"""H and the direction that it gives. Nothing else in the iteration changes either."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ..curvature.budget import Plan
+from ..curvature.inverse_hessian import InverseHessian
+from ..problem.objective import Objective, Point
+from .outcome import Direction, Step
+from .rule import Rule
+from .secant import SecantPair
+from .update import SKIP
+
+
+@dataclass
+class Descent:
+    H: InverseHessian
+    calibrated: bool
+    """Whether H has its size, from L or from a step."""
+    known: Direction | None = None
+    """The direction last computed. It serves only for the gradient that it names."""
+    reserve: InverseHessian | None = None
+    """The H before a restart, until the restart has borne fruit."""
+    unused: list[int] = field(default_factory=list)
+    """The parameters that H has been decoupled from, because they get no gradient."""
+    updating: bool = False
+    """True while H changes in place, so that an interrupt there is noticed."""
+
+    def shape(self, rule: Rule, start: Point) -> None:
+        """Give a new H its diagonal, unless L has."""
+        if not self.calibrated and self.H.plan.starts_dense:
+            self.H.set_diagonal(rule.starting_diagonal(start))
+
+    def leave_out_unused(self, objective: Objective) -> None:
+        """Keep H from moving the parameters that get no gradient."""
+        for index in set(objective.unused) - set(self.unused):
+            self.known = None
+            self.H.decouple(objective.flat.parts[index])
+        self.unused = objective.unused
+
+    def adopt(self, plan: Plan) -> None:
+        """Hold the same H under another budget."""
+        if self.H.plan != plan:
+            self.known = self.reserve = None
+            self.H = self.H.with_plan(plan)
+
+    def direction_at(self, point: Point, largest: float) -> Direction:
+        """-Hg. `largest` is the largest number that the parameters can hold."""
+        if known := self.known_at(point):
+            return known
+        if not self.calibrated:
+            # Any size will do until a step has measured it. This one keeps g'd in range.
+            self.H.scale = 1 / max(point.grad_norm, 1 / largest)
+        d = (self.H @ point.gradient).neg_()
+        self.known = Direction(d, point.gradient.dot(d).item(), point.gradient)
+        return self.known
+
+    def known_at(self, point: Point) -> Direction | None:
+        return self.known if self.known and self.known.gradient is point.gradient else None
+
+    def learn(self, rule: Rule, step: Step, curvature: Tensor | None) -> tuple[SecantPair, int]:
+        """Update H by the rule. Return the step's secant pair and the update's rank."""
+        H = self.H
+        pair = SecantPair(H, self.calibrated, step, curvature)
+        update = rule.update(pair.products) if pair.is_usable else SKIP
+        change = pair.in_vectors(update if pair.is_safe(update) else SKIP)
+        direction, compressions = change.direction, H.compressions
+        self.known, self.updating = None, True
+        H.scale *= pair.factor
+        H.update(change.tau, change.terms)
+        self.calibrated, self.updating = pair.calibrated, False
+        if H.compressions > compressions:
+            direction = direction._replace(d=(H @ direction.gradient).neg_())
+        if self.calibrated:
+            self.known = direction
+        return pair, len(change.terms)
+
+    def restart(self, diagonal: Tensor | None, like: Tensor) -> None:
+        """Start from this diagonal, or from the identity."""
+        old = self.H
+        H = InverseHessian(old.n, old.plan, like)
+        if diagonal is not None:
+            H.set_diagonal(diagonal)
+        if self.reserve is None and old.plan.spare and self.calibrated:
+            self.reserve = old
+        self.known, self.H, self.calibrated = None, H, False
+
+    def keep_restart(self) -> None:
+        self.reserve = None
+
+    def take_back_restart(self) -> None:
+        if self.reserve is not None:
+            self.known, self.H, self.calibrated, self.reserve = None, self.reserve, True, None

@@ -1,0 +1,44 @@
+"""What the stages of an iteration hand to each other."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..problem.objective import Point
+
+
+class Direction(NamedTuple):
+    """d = -Hg, with the very gradient that it belongs to."""
+
+    d: Tensor
+    slope: float
+    """g'd as the last update predicts it, which saves a host read."""
+    gradient: Tensor
+
+
+class Step(NamedTuple):
+    """An accepted step, to point = x + t d."""
+
+    point: Point
+    direction: Direction
+    t: float
+    start_slope: float
+    end_slope: float
+    change: float
+    """The change of the loss, from the slopes where rounding hides it."""
+
+
+class Miss(Enum):
+    """Why a search has no step."""
+
+    OUT_OF_EVALUATIONS = auto()
+    """max_eval cut it short. The next one takes it up."""
+    NOISIER_THAN_THOUGHT = auto()
+    """The loss showed more noise than was allowed for. The next one allows for it."""
+    LOST_IN_ROUNDING = auto()
+    NO_DECREASE = auto()
+    """The loss does not fall although its slope says so."""
+    BLOCKED = auto()
+    """Just ahead, the loss or its gradient is not finite."""
+    RAN_AWAY = auto()

@@ -1,0 +1,95 @@
+"""Algorithm 2 of Ye, Lin, Zhang and Chang, on H = G^-1. With M = 0 it is Algorithm 1.
+
+    1  G_0 = L I,  r_-1 = 0                                      `first_scale`, `Corrections`
+    3  x_k+1 = x_k - G_k^-1 grad f(x_k)                          `first_trial`: t = 1 along d = -Hg
+    4  u_k = x_k+1 - x_k                                         u = t d
+    5  r_k = |u_k|_x_k                                           `probe`, `update`
+       G~_k = (1 + M r_k-1 / 2) (1 + M r_k / 2) G_k              `update`: the factor is 1 / tau
+    6  J_k, the mean Hessian along u_k                           only J_k u_k = y is needed
+    7  G_k+1 = SR1(J_k, G~_k, u_k)                               `update`
+
+What is not in the paper is the skip rule, and, under a line search, `_safeguarded`.
+"""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..options import Options
+from ..problem.objective import Objective, Point
+from .line_search import Wolfe
+from .rule import Rule
+from .update import SKIP, Products, RankOne, Update, sr1
+
+# The skip rule's threshold (Nocedal and Wright, Numerical Optimization, section 6.2).
+SKIP_THRESHOLD = 1e-8
+# Keeps the paper's unit step wherever it is harmless.
+LAX = Wolfe(0.999, strong=False)
+
+
+def first_scale(L: float) -> float:
+    """Line 1: H_0 is this multiple of the identity."""
+    return 1 / L
+
+
+@dataclass
+class Corrections:
+    """What the rule carries from one iteration to the next."""
+
+    last_r: float = 0.0
+    product: float = 1.0
+    """Of every tau that H has taken."""
+
+
+class PaperRule(Rule):
+    def __init__(self, options: Options, objective: Objective, past: Corrections) -> None:
+        self._M = options.M or 0.0
+        self._searching = options.line_search_fn is not None
+        self._objective, self._past = objective, past
+        self.probe_evaluations = int(options.local_norm == "hessian" and self._M > 0)
+        if options.line_search_fn == "auto":
+            self.first_trial_test = LAX
+
+    def first_trial(self, slope: float, last_decrease: float) -> float:
+        """Line 3."""
+        return 1.0
+
+    def probe(self, point: Point, d: Tensor) -> Tensor | None:
+        """For line 5: the Hessian at x_k along d, by a forward difference of gradients."""
+        if not self.probe_evaluations:
+            return None
+        h = math.sqrt(self._objective.eps) * (1 + point.x_norm) / d.norm()
+        _, gradient = self._objective.evaluate_on_device(point.x + h * d)
+        return (gradient - point.gradient).dot(d).div(h)
+
+    def update(self, pair: Products) -> Update:
+        """Lines 5 and 7. Without a probe, r is the norm in J_k."""
+        M, past = self._M, self._past
+        r = math.sqrt(max(0.0, pair.b if pair.probed is None else pair.probed))
+        tau = 1 / ((1 + M * past.last_r / 2) * (1 + M * r / 2))
+        if pair.b <= 0:
+            update = SKIP
+        else:
+            update = self._safeguarded(pair, tau) if self._searching else _sr1(pair, tau)
+        past.last_r = r
+        past.product *= update.tau
+        return update
+
+    def forget(self) -> None:
+        self._past.last_r = 0.0
+
+    def _safeguarded(self, pair: Products, tau: float) -> Update:
+        """Line 7 as far as it leaves a direction that a search can use."""
+        # Where the paper's theorems hold, the product stays above 2/3. Far from there it shrinks
+        # H until the steps are lost in the parameters' rounding.
+        if self._past.product * tau < max(1e-6, math.sqrt(self._objective.eps)):
+            tau = 1.0
+        indefinite = pair.b <= tau * pair.a and tau * pair.b <= pair.c
+        return Update(tau) if indefinite else _sr1(pair, tau)
+
+
+def _sr1(pair: Products, tau: float) -> Update:
+    """Line 7: H+ = tau H + v v' / v'y with v = u - tau Hy, unless v is all but orthogonal to y."""
+    v_length = math.sqrt(RankOne(1.0, 1.0, -tau).squared_length(pair))
+    return sr1(pair, tau, SKIP_THRESHOLD * v_length * math.sqrt(pair.yy))

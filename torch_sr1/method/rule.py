@@ -1,0 +1,39 @@
+"""What an update rule decides. The loop asks these questions and knows no rule by name."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from ..curvature.diagonal import starting_diagonal
+from ..problem.objective import Point
+from .line_search import STRONG, Wolfe
+from .update import Products, Update
+
+
+class Rule(ABC):
+    """A rule is made anew for every step. Only `update` has no default."""
+
+    probe_evaluations = 0
+    """The closure calls that `probe` takes."""
+    first_trial_test: Wolfe = STRONG
+    """The curvature test that lets a search keep its first trial."""
+
+    def starting_diagonal(self, point: Point) -> Tensor:
+        """The shape of a small H for which no L is given."""
+        return starting_diagonal(point.x, point.gradient)
+
+    def first_trial(self, slope: float, last_decrease: float) -> float:
+        """Where a line search starts, as a multiple of d."""
+        return 1.0
+
+    def probe(self, point: Point, d: Tensor) -> Tensor | None:
+        """d' Hessian d, if `update` needs it. It comes back as `Products.probed`."""
+        return None
+
+    @abstractmethod
+    def update(self, pair: Products) -> Update:
+        """How H takes in an accepted step."""
+
+    def forget(self) -> None:
+        """Drop what the rule remembers of an H that has been replaced."""
+        return None

@@ -1,0 +1,78 @@
+"""Released formats, rewritten as the current one. Tensors are handed on, not copied."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from .schema import COUNT, FLAG, NUMBER, PLAIN, Kind, Nullable, checked
+
+# Shapes and ranges are checked afterwards, in the current format.
+_TENSOR = Kind(lambda value: isinstance(value, Tensor), "a tensor")
+_MATRIX_1 = {
+    "scale": NUMBER,
+    "drift": NUMBER,
+    "compressions": COUNT,
+    "base": _TENSOR,
+    "dense": Nullable(_TENSOR),
+    "rows": [_TENSOR],
+    "signs": [_TENSOR],
+}
+_RUN_1 = {
+    "point": {
+        **dict.fromkeys(("x", "gradient"), _TENSOR),
+        **dict.fromkeys(("loss", "grad_norm", "x_norm"), NUMBER),
+    },
+    "progress": {
+        **dict.fromkeys(("first_loss", "first_grad_norm", "first_x_norm"), NUMBER),
+        **dict.fromkeys(("lowest_loss", "lowest_grad_norm", "measured_noise"), NUMBER),
+        **dict.fromkeys(("iterations", "idle", "quiet"), COUNT),
+    },
+    "direction": Nullable(_TENSOR),
+    **dict.fromkeys(("slope", "last_decrease", "loss_to_beat"), NUMBER),
+    "next_t": Nullable(NUMBER),
+    "fruitless_restarts": COUNT,
+    "ended": PLAIN,
+}
+_FORMAT_1 = {
+    "context": {"trained": [COUNT], "stopping": [PLAIN]},
+    "solver": {
+        "n": COUNT,
+        "plan": {"capacity": COUNT, "batch": COUNT, "spare": FLAG, "short_of_memory": FLAG},
+        "H": _MATRIX_1,
+        "reserve": Nullable(_MATRIX_1),
+        "scaled": FLAG,
+        "last_r": NUMBER,
+        "shrinkage": NUMBER,
+        "unused": [COUNT],
+        "run": _RUN_1,
+    },
+}
+
+
+def from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
+    outline = {"context": {}, "solver": Nullable({"updating": FLAG, "run": Nullable({})})}
+    head = checked(saved, outline, "sr1cs")["solver"]
+    if head is None or head["updating"] or head["run"] is None:
+        return {"solver": None}  # Its own release would have started a new H as well.
+    fields = checked(saved, _FORMAT_1, "sr1cs")
+    context, solver = fields["context"], fields["solver"]
+    run = solver["run"]
+    progress = run["progress"]
+    direction = None if run["direction"] is None else {"d": run["direction"], "slope": run["slope"]}
+    return {
+        "solver": {
+            "n": solver["n"],
+            "trained": context["trained"],
+            "plan": solver["plan"],
+            "H": solver["H"],
+            "reserve": solver["reserve"],
+            "descent": {"calibrated": solver["scaled"], "unused": solver["unused"]},
+            "direction": direction,
+            "corrections": {"last_r": solver["last_r"], "product": solver["shrinkage"]},
+            "point": run["point"],
+            "seen": {**run, **progress, "judged_under": context["stopping"]},
+            "noise": {"first_loss": progress["first_loss"], "measured": progress["measured_noise"]},
+            "pace": run,
+        }
+    }
