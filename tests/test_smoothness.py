@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 from torch import nn
@@ -58,7 +60,11 @@ def test_parameters_gradients_and_the_generator_are_left_as_they_were(failing_ca
 
 
 @pytest.mark.parametrize(
-    ("fun", "cause"), [(torch.sum, "Hessian is zero"), (lambda x: x.log().sum() * x.sqrt(), "edge")]
+    ("fun", "cause"),
+    [
+        (torch.sum, "Hessian is zero"),
+        (lambda x: x.sum() * (1 if x == 1e-12 else math.nan), "edge"),
+    ],
 )
 def test_a_point_without_a_usable_curvature_is_named(fun, cause):
     job = Job(fun, vector(1e-12))
@@ -69,3 +75,39 @@ def test_a_point_without_a_usable_curvature_is_named(fun, cause):
 def test_an_exhausted_iterator_is_named():
     with pytest.raises(ValueError, match="only once"):
         estimate_smoothness(iter([]), lambda: 0.0)
+
+
+def poisson_glm(w):
+    X = torch.stack([torch.ones(64), torch.linspace(3, 3600, 64)], 1).to(w)
+    return ((X @ w).exp() - (0.13 * X[:, 1]).round() * (X @ w)).mean()
+
+
+def exponential_fit(p):
+    t = torch.linspace(0, 5000, 50).to(p)
+    return (p[0] * (-p[1] * t).exp() - 900 * (-1.1e-3 * t).exp()).square().mean()
+
+
+def timestamp_logit(w):
+    X = torch.stack([torch.linspace(1.7e9, 1.73e9, 50), torch.ones(50)], 1).to(w)
+    return torch.nn.functional.softplus(X @ w).mean()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("fun", "x0"),
+    [
+        (poisson_glm, (0, 0)),
+        (exponential_fit, (1000, 1e-3)),
+        (timestamp_logit, (0, 0)),
+        (lambda x: (x / 1e7 - 1).cosh().sum(), (0, 0)),
+        (lambda x: (x - 1e4).cosh().sum(), (1e4 + 1, 1e4)),
+        (lambda x: -x.log().sum(), (1e-9, 1)),
+    ],
+    ids=["Poisson", "exponential", "timestamp", "huge unit", "far", "near an edge"],
+)
+def test_the_difference_step_suits_the_problem(dtype, fun, x0):
+    job = Job(fun, vector(*x0).to(dtype))
+    hessian = torch.autograd.functional.hessian(fun, job.x.detach().double())
+    top = torch.linalg.eigvalsh(hessian).abs().max()
+    assert top <= estimate_smoothness([job.x], job.closure) <= 1.2 * top
+    assert job.calls <= 61

@@ -14,6 +14,12 @@ from .problem.parameters import FlatParameters
 MARGIN = 1.1
 # From a random start this many steps come within the margin, whatever the gaps in the spectrum.
 STEPS = 30
+# Closure calls for each of the two choices of the difference step.
+MAX_TRIALS = 15
+# A step is right if another, ten times as long, gives the same product within this.
+AGREEMENT = 0.02
+# Where the best two differ by more than this, the gradient has no derivative that can be measured.
+LEAST_AGREEMENT = 0.2
 
 
 @uncompiled
@@ -57,14 +63,24 @@ def _top_eigenvalue(objective: Objective, point: Point) -> float:
     n = len(point.x)
     generator = torch.Generator().manual_seed(0)
     vector = torch.randn(n, generator=generator, device="cpu").to(point.x)
-    vector /= vector.norm()
+    # Near the origin, a distance relative to x would be lost in the gradient's rounding.
+    h = 30 * math.sqrt(objective.eps) * max(point.x_norm, 0.1)
+    # The first product points along the highest curvatures, where the step matters most.
+    h, vector = _checked_product(objective, point, vector / _norm(vector), h)
+    if _norm(vector) == 0:
+        return 0.0
+    vector = vector / _norm(vector)
+    h, product = _checked_product(objective, point, vector, 10 * h)
     previous, beta = torch.zeros_like(vector), 0.0
     tridiagonal = torch.zeros(STEPS + 1, STEPS + 1, dtype=torch.float64, device="cpu")
     for k in range(min(n, STEPS)):
-        product = _hessian_times(objective, point, vector)
-        alpha, size = product.dot(vector).item(), product.norm().item()
+        if k > 0:
+            product = _hessian_times(objective, point, vector, h)
+        alpha, size = product.dot(vector).item(), _norm(product)
+        if not math.isfinite(size):
+            raise _at_the_edge(h)
         residual = product - alpha * vector - beta * previous
-        beta = residual.norm().item()
+        beta = _norm(residual)
         tridiagonal[k, k], tridiagonal[k + 1, k] = alpha, beta
         if beta <= math.sqrt(objective.eps) * size:
             break
@@ -72,17 +88,52 @@ def _top_eigenvalue(objective: Objective, point: Point) -> float:
     return float(torch.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1]).abs().max())
 
 
-def _hessian_times(objective: Objective, point: Point, vector: Tensor) -> Tensor:
-    """A central difference of gradients."""
-    h = objective.eps ** (1 / 3) * (point.x_norm or 1.0)
-    # Near the origin, a distance relative to x would be lost in the gradient's rounding.
-    h = max(h, objective.eps ** (1 / 2))
+def _checked_product(
+    objective: Objective, point: Point, vector: Tensor, h: float
+) -> tuple[float, Tensor]:
+    """A step at which the product has stopped depending on the step, and that product.
+
+    If there is none, as on a kink or a saturated sigmoid, the longest step that shows a change.
+    """
+    rounding = objective.eps * _norm(point.gradient)
+    best, least_error, longer, descending = None, LEAST_AGREEMENT, None, False
+    for _ in range(MAX_TRIALS):
+        product = _hessian_times(objective, point, vector, h)
+        size = _norm(product)
+        if not math.isfinite(size):
+            h, longer, descending = h / 1e3, None, True
+        elif size == 0 and descending and best is None:
+            break  # Too short to move the parameters, and every longer step was non-finite.
+        elif not descending and size * abs(h) <= 3e3 * rounding:
+            # Lost in rounding. Both ways are tried, since one may lead only into saturation.
+            best, h = (h, torch.zeros_like(product)), -30 * h
+        else:
+            error = math.inf if longer is None or size == 0 else _norm(product - longer) / size
+            if error < least_error or best is None or not best[1].any():
+                best, least_error = (h, product), min(error, least_error)
+            if error <= AGREEMENT or size * abs(h) <= 30 * rounding:
+                break
+            # A product that is still wholly wrong calls for a longer stride.
+            stride = 100 if 0.8 < error < math.inf and size * abs(h) > 1e5 * rounding else 10
+            h, longer, descending = h / stride, product, True
+    if best is None:
+        raise _at_the_edge(h)
+    return best
+
+
+def _hessian_times(objective: Objective, point: Point, vector: Tensor, h: float) -> Tensor:
     _, ahead = objective.evaluate_on_device(point.x + h * vector)
-    _, behind = objective.evaluate_on_device(point.x - h * vector)
-    product: Tensor = (ahead - behind) / (2 * h)
-    if not product.isfinite().all():
-        raise ValueError(
-            f"the gradient is non-finite within {h:.1e} of the parameters, so the curvature "
-            "cannot be measured here. Move away from the edge of the domain, or leave L as None."
-        )
-    return product
+    return (ahead - point.gradient) / h
+
+
+def _norm(vector: Tensor) -> float:
+    """Without overflow in the squares."""
+    largest = vector.abs().max().item()
+    return largest * (vector / largest).norm().item() if 0 < largest < math.inf else largest
+
+
+def _at_the_edge(h: float) -> ValueError:
+    return ValueError(
+        f"the gradient is non-finite within {abs(h):.1e} of the parameters, so the curvature "
+        "cannot be measured here. Move away from the edge of the domain, or leave L as None."
+    )
