@@ -9,7 +9,8 @@ from ..helpers import assert_near, rosenbrock, vector
 
 def test_units_that_the_gradient_confirms_are_used():
     x = vector(500, 1e-4, 2)
-    assert_near(starting_diagonal(x, vector(3, -1, 2) / x) / x**2, 1)
+    ratios = starting_diagonal(x, vector(3, -1, 2) / x) / x**2
+    assert_near(ratios / ratios[0], 1)
 
 
 @pytest.mark.parametrize("x", [(0, 0, 0), (1, 1, 1), (1e-20, 1, 1), (0, 5, 0)])
@@ -28,3 +29,21 @@ def test_parameters_in_very_different_units_are_solved(decades):
     assert result.converged
     assert result.evaluations < 120
     assert_near(result.x / units, 1)
+
+
+@pytest.mark.parametrize("atoms", [2, 3, 7])
+@pytest.mark.parametrize("shift", [(3, 3, 3), (30, 30, 30), (100, 0, -30)])
+def test_the_first_trial_does_not_depend_on_the_origin(atoms, shift):
+    def first_move(start):
+        seen = []
+
+        def morse(x):
+            seen.append((x.detach() - start).norm().item())
+            return (1 - (-2 * (torch.pdist(x) - 1.1)).exp()).square().sum()
+
+        minimize(morse, start, max_iter=1)
+        return seen[1]
+
+    for _ in range(20):
+        molecule = 2 * torch.rand(atoms, 3, dtype=torch.float64)
+        assert 0.5 < first_move(molecule + vector(*shift)) / first_move(molecule) < 2
