@@ -7,11 +7,12 @@ from unittest.mock import patch
 import torch
 
 from examples.common.race import Method, draw, panels, sr1cs, table
+from torch_sr1.method.check import Check
 from torch_sr1.method.line_search import Rounding
 from torch_sr1.method.measured import MeasuredRule
 from torch_sr1.method.noise import Noise
+from torch_sr1.method.outcome import Finding
 from torch_sr1.method.update import SKIP, bfgs
-from torch_sr1.method.verdict import Verdict
 
 from .logistic import DATA_SETS, Case
 from .output import Result
@@ -43,7 +44,7 @@ VARIANTS = {
     "first trial (1 instead)": _rule(first_trial=lambda *_: 1.0),
     "starting diagonal": _rule(starting_diagonal=lambda _, point: torch.ones_like(point.x)),
     "slopes within rounding": _patched(Noise, "around", lambda *_: Rounding(0.0, 0.0)),
-    "restarts": _patched(Verdict, "_worth_restarting", lambda *_: False),
+    "the check": _patched(Check, "advance", lambda *_: Finding.MINIMUM),
 }
 
 

@@ -14,7 +14,7 @@ from benchmarks.problems.networks import poisson
 from benchmarks.problems.nist import MODELS, nist_fits, read_model
 from examples.common.race import lbfgs, race, sr1cs
 
-from .helpers import NO_TOLERANCES, rosenbrock
+from .helpers import NO_TOLERANCES, bowl, rosenbrock
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -66,7 +66,8 @@ def test_each_ablation_changes_the_method(part):
         units = torch.tensor([1e-9, 1, 1e9], dtype=torch.float64)
         x = (0.5 * units).requires_grad_()
         yield race(method, [x], lambda: rosenbrock(x / units) + 1, 300).losses
-        yield race(method, [x], lambda: (x / units - 30).square().add(1).log().sum(), 300).losses
+        z = torch.zeros(9, dtype=torch.float64, requires_grad=True)
+        yield race(method, [z], lambda: bowl(z), 50).losses
         yield race(method, [x], lambda: 2 * x.sum().detach() - x.sum(), 300).losses
 
     assert list(ends(VARIANTS[part])) != list(ends(VARIANTS["nothing"]))

@@ -112,7 +112,7 @@ def _edited(edit):
         (_edited(lambda saved: saved["solver"].update(n=10**9)), "n is 1000000000"),
         (_edited(lambda saved: saved["solver"].update(trained=[1])), r"parameters \[1\]"),
         (_edited(lambda saved: saved["solver"]["plan"].update(capacity=10**12)), "no H of"),
-        (_edited(lambda saved: saved["solver"]["descent"].update(unused=[4])), "unused"),
+        (_edited(lambda saved: saved["solver"].update(unused=[4])), "unused"),
         (lambda: torch.optim.LBFGS([vector(1)]).state_dict(), "not saved by SR1CS"),
     ],
 )

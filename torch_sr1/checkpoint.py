@@ -3,7 +3,7 @@
 `_schema` is the format. Any change to it needs a new FORMAT_VERSION and a step in `migration`.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -11,12 +11,17 @@ from torch import Tensor
 from . import migration
 from .curvature.budget import Plan
 from .curvature.inverse_hessian import InverseHessian
+from .method.check import Check
 from .method.descent import Descent
+from .method.newton import Newton
 from .method.noise import Noise
 from .method.outcome import Direction
 from .method.paper import Corrections
+from .method.ray import Ray
 from .method.search import Pace
+from .method.stall import Stall
 from .method.state import State
+from .method.units import Units
 from .method.verdict import Evidence
 from .problem.objective import Point
 from .problem.parameters import real_size
@@ -29,11 +34,14 @@ from .schema import (
     NUMBER,
     PLAIN,
     POSITIVE,
+    Choice,
     Nullable,
+    Record,
+    built,
     checked,
     damaged,
-    one_of,
     tensor,
+    written,
 )
 
 FORMAT_VERSION = 2
@@ -43,48 +51,94 @@ FOREIGN = "this state_dict was not saved by SR1CS: it has no format_version"
 
 def _schema(n: int) -> dict[str, Any]:
     """The state of an optimizer that has stepped, over n numbers."""
-    vector = tensor(n)
-    matrix = {
-        "scale": POSITIVE,
-        "drift": POSITIVE,
-        "compressions": COUNT,
-        "base": tensor(),
-        "dense": Nullable(tensor(n, n)),
-        "rows": [tensor(None, n)],
-        "signs": [tensor(None)],
-    }
+    vector, status = tensor(n), Nullable(Choice(Status))
+    units = Record(
+        Units,
+        reach=vector,
+        level=POSITIVE,
+        rounding=NON_NEGATIVE,
+        least_level=NON_NEGATIVE,
+        probes=COUNT,
+        last_excess=Nullable(vector),
+    )
+    newton = Record(
+        Newton,
+        step=vector,
+        residual=vector,
+        conjugate=vector,
+        square=NUMBER,
+        gain=NUMBER,
+        iterations=COUNT,
+        length=POSITIVE,
+        curved_down=FLAG,
+    )
+    check = Record(
+        Check,
+        units=units,
+        noise=NON_NEGATIVE,
+        survey=FLAG,
+        newton=Nullable(newton),
+        hunch=Nullable(vector),
+        contradicted=FLAG,
+        step=Nullable(vector),
+        gain=NUMBER,
+        rises=[NUMBER],
+    )
+    stall = Record(
+        Stall,
+        lowest_loss=FINITE,
+        lowest_grad_norm=NON_NEGATIVE,
+        window_loss=FINITE,
+        iterations=COUNT,
+        idle=COUNT,
+        quiet=COUNT,
+        polishing=COUNT,
+        hidden=COUNT,
+        trouble=COUNT,
+    )
     return {
         "n": COUNT,
         "trained": [COUNT],
-        "plan": {"capacity": COUNT, "batch": COUNT, "spare": FLAG, "short_of_memory": FLAG},
-        "H": matrix,
-        "reserve": Nullable(matrix),
-        "descent": {"calibrated": FLAG, "unused": [COUNT]},
+        "plan": Record(Plan, capacity=COUNT, batch=COUNT, short_of_memory=FLAG),
+        "H": {
+            "scale": POSITIVE,
+            "drift": POSITIVE,
+            "compressions": COUNT,
+            "units": Nullable(vector),
+            "base": tensor(),
+            "dense": Nullable(tensor(n, n)),
+            "rows": [tensor(None, n)],
+            "signs": [tensor(None)],
+        },
+        "calibrated": FLAG,
+        "unused": [COUNT],
         "direction": Nullable({"d": vector, "slope": NUMBER}),
-        "corrections": {"last_r": NON_NEGATIVE, "product": NON_NEGATIVE},
-        "point": {
-            "x": vector,
-            "gradient": vector,
-            "loss": FINITE,
-            "grad_norm": NON_NEGATIVE,
-            "x_norm": NON_NEGATIVE,
-        },
-        "seen": {
-            "first_loss": FINITE,
-            "first_grad_norm": NON_NEGATIVE,
-            "first_x_norm": NON_NEGATIVE,
-            "lowest_loss": FINITE,
-            "lowest_grad_norm": NON_NEGATIVE,
-            "iterations": COUNT,
-            "idle": COUNT,
-            "quiet": COUNT,
-            "fruitless_restarts": COUNT,
-            "loss_to_beat": FINITE,
-            "ended": Nullable(one_of(*(status.value for status in Status))),
-            "judged_under": [PLAIN],
-        },
-        "noise": {"first_loss": FINITE, "measured": NON_NEGATIVE},
-        "pace": {"last_decrease": NUMBER, "next_t": Nullable(NON_NEGATIVE)},
+        "corrections": Record(Corrections, last_r=NON_NEGATIVE, product=NON_NEGATIVE),
+        "point": Record(
+            Point,
+            x=vector,
+            gradient=vector,
+            loss=FINITE,
+            grad_norm=NON_NEGATIVE,
+            x_norm=NON_NEGATIVE,
+        ),
+        "seen": Record(
+            Evidence,
+            first_loss=FINITE,
+            first_grad_norm=NON_NEGATIVE,
+            first_x_norm=NON_NEGATIVE,
+            stall=stall,
+            ray_below=NUMBER,
+            ray=Nullable(Record(Ray, factor=NON_NEGATIVE)),
+            check=Nullable(check),
+            suspected=status,
+            strikes=COUNT,
+            loss_to_beat=NUMBER,
+            ended=status,
+            judged_under=[PLAIN],
+        ),
+        "noise": Record(Noise, first_loss=FINITE, measured=NON_NEGATIVE),
+        "pace": Record(Pace, last_decrease=NUMBER, next_t=Nullable(NON_NEGATIVE)),
     }
 
 
@@ -94,7 +148,7 @@ def save(state: State | None, params: Sequence[Tensor]) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "shapes": [list(p.shape) for p in params],
-        "solver": _copied(_fields_of(state)) if state is not None and keep else None,
+        "solver": _copied(_written(state)) if state is not None and keep else None,
     }
 
 
@@ -120,7 +174,7 @@ def load(saved: Any, params: Sequence[Tensor], like: Tensor) -> State | None:
 
 def moved(state: State, like: Tensor) -> State:
     """The state on another device or in another dtype."""
-    return _state_from(_fields_of(state), like)
+    return _state_from(_written(state), like)
 
 
 def _check_header(saved: Any, params: Sequence[Tensor]) -> None:
@@ -144,52 +198,34 @@ def _check_header(saved: Any, params: Sequence[Tensor]) -> None:
             )
 
 
-def _fields_of(state: State) -> dict[str, Any]:
+def _written(state: State) -> dict[str, Any]:
     """The state as the schema has it, with its tensors live."""
-    descent, schema = state.descent, _schema(state.descent.H.n)
+    descent, H = state.descent, state.descent.H
     direction = descent.known_at(state.point)
-
-    def part(name: str) -> dict[str, Any]:
-        return _named(getattr(state, name), schema[name])
-
-    return {
-        "n": descent.H.n,
-        "trained": state.trained,
-        "plan": _named(descent.H.plan, schema["plan"]),
-        "H": descent.H.snapshot(),
-        "reserve": descent.reserve and descent.reserve.snapshot(),
-        "direction": direction and _named(direction, schema["direction"].schema),
-        "seen": part("seen") | {"ended": state.seen.ended and state.seen.ended.value},
-        **{name: part(name) for name in ("descent", "corrections", "point", "noise", "pace")},
+    parts = {
+        "n": H.n,
+        "plan": H.plan,
+        "H": H.snapshot(),
+        "calibrated": descent.calibrated,
+        "unused": descent.unused,
+        "direction": direction and direction._asdict(),
     }
-
-
-def _named(owner: object, names: Iterable[str]) -> dict[str, Any]:
-    return {name: getattr(owner, name) for name in names}
+    fields: dict[str, Any] = written(vars(state) | parts, _schema(H.n))
+    return fields
 
 
 def _state_from(fields: dict[str, Any], like: Tensor) -> State:
     """A state that shares no memory with `fields`."""
-    n, plan, seen = fields["n"], Plan(**fields["plan"]), fields["seen"]
-    if any(index >= len(fields["trained"]) for index in fields["descent"]["unused"]):
-        raise ValueError(f"it has no parameters {fields['descent']['unused']} to leave unused")
-    H, reserve = (
-        fields[name] and InverseHessian.restore(fields[name], n, plan, like)
-        for name in ("H", "reserve")
-    )
-    point = Point(**_copied(fields["point"], like))
-    known = fields["direction"] and Direction(
-        **_copied(fields["direction"], like), gradient=point.gradient
-    )
-    return State(
-        fields["trained"],
-        Descent(H, known=known, reserve=reserve, **fields["descent"]),
-        Corrections(**fields["corrections"]),
-        point,
-        Evidence(**seen | {"ended": seen["ended"] and Status(seen["ended"])}),
-        Noise(**fields["noise"]),
-        Pace(**fields["pace"]),
-    )
+    # H copies itself, straight into its storage.
+    parts = built(_copied(fields | {"H": None}, like), _schema(fields["n"]))
+    n, plan, point, unused = parts["n"], parts["plan"], parts["point"], parts["unused"]
+    if any(index >= len(parts["trained"]) for index in unused):
+        raise ValueError(f"it has no parameters {unused} to leave unused")
+    H = InverseHessian.restore(fields["H"], n, plan, like)
+    known = parts["direction"] and Direction(**parts["direction"], gradient=point.gradient)
+    descent = Descent(H, parts["calibrated"], known, unused)
+    seen, noise, pace = parts["seen"], parts["noise"], parts["pace"]
+    return State(parts["trained"], descent, parts["corrections"], point, seen, noise, pace)
 
 
 def _copied(value: Any, like: Tensor | None = None) -> Any:

@@ -1,5 +1,6 @@
 """Released formats, rewritten as the current one. Tensors are handed on, not copied."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -34,6 +35,7 @@ _RUN_1 = {
     "fruitless_restarts": COUNT,
     "ended": PLAIN,
 }
+_CONVERGED_1 = ("gradient_tolerance", "change_tolerance", "precision_limit")
 _FORMAT_1 = {
     "context": {"trained": [COUNT], "stopping": [PLAIN]},
     "solver": {
@@ -60,18 +62,30 @@ def from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
     run = solver["run"]
     progress = run["progress"]
     direction = None if run["direction"] is None else {"d": run["direction"], "slope": run["slope"]}
+    # Format 1 did not check a run before it called it converged, so only a failure stands.
+    ended = None if run["ended"] in _CONVERGED_1 else run["ended"]
+    counters = dict.fromkeys(("polishing", "hidden", "trouble"), 0)
+    inquiry = dict.fromkeys(("ray", "check", "suspected")) | {"strikes": 0}
     return {
         "solver": {
             "n": solver["n"],
             "trained": context["trained"],
             "plan": solver["plan"],
-            "H": solver["H"],
-            "reserve": solver["reserve"],
-            "descent": {"calibrated": solver["scaled"], "unused": solver["unused"]},
+            "H": solver["H"] | {"units": None},
+            "calibrated": solver["scaled"],
+            "unused": solver["unused"],
             "direction": direction,
             "corrections": {"last_r": solver["last_r"], "product": solver["shrinkage"]},
             "point": run["point"],
-            "seen": {**run, **progress, "judged_under": context["stopping"]},
+            "seen": {
+                **progress,
+                **inquiry,
+                "stall": progress | counters | {"window_loss": progress["lowest_loss"]},
+                "ray_below": math.inf,
+                "loss_to_beat": math.inf,
+                "ended": ended,
+                "judged_under": context["stopping"],
+            },
             "noise": {"first_loss": progress["first_loss"], "measured": progress["measured_noise"]},
             "pace": run,
         }

@@ -257,7 +257,6 @@ class SR1CS(torch.optim.Optimizer):
             descent.shape(rule, start)
             state = State.starting_at(start, flat.indices, descent, corrections)
         elif start is not state.point:
-            state.descent.take_back_restart()
             state = State.starting_at(start, flat.indices, state.descent, corrections)
         state.descent.leave_out_unused(objective)
         self._solver_state = state

@@ -16,6 +16,7 @@ class Status(Enum):
     NON_FINITE = "non_finite"
     UNBOUNDED = "unbounded"
     CALLBACK = "callback"
+    STALLED = "stalled"
 
     @property
     def message(self) -> str:
@@ -34,16 +35,22 @@ _MESSAGES = {
     Status.MAX_ITER: "The iteration limit was reached. Call again to carry on, or raise max_iter.",
     Status.MAX_EVAL: "The evaluation limit was reached. Call again to carry on, or raise max_eval.",
     Status.SEARCH_FAILED: (
-        "The loss does not fall as its gradient says it should. Check that the closure is "
-        "deterministic and smooth, and that it calls backward() on the very loss it returns."
+        "The loss and its gradient disagree: the loss does not fall as the gradient says it "
+        "should. Check that the closure is deterministic and smooth, that it calls backward() on "
+        "the very loss it returns, and that any solver inside it has a tight tolerance."
     ),
     Status.NON_FINITE: (
         "The loss or its gradient is NaN or infinite just beyond this point. "
         "Reparametrise so that the minimum lies inside the domain, for example with exp."
     ),
     Status.UNBOUNDED: (
-        "The loss looks unbounded: it keeps falling as the parameters grow. "
-        "Check its sign and `maximize`, or add a penalty."
+        "The loss has no minimum: it keeps falling as the weights grow without limit. If the "
+        "classes are separable, add a penalty on the weights. If the loss is unbounded, check "
+        "its sign and `maximize`."
+    ),
+    Status.STALLED: (
+        "Unit steps have stalled where the loss can still be lowered. "
+        "Use a line search, or rescale the problem and L."
     ),
     Status.CALLBACK: "The callback stopped the run. Call again to carry on.",
 }

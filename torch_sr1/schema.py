@@ -1,10 +1,12 @@
-"""Checks for data that was read from a file.
+"""Objects as plain data, and the checks on data that was read from a file.
 
-A schema is a `Kind`, a dict of schemas, or a list that holds the schema of every item.
+A schema is a `Kind`, a `Choice`, a `Nullable`, a `Record`, a dict of schemas, or a list that holds
+the schema of every item.
 """
 
 import math
 from collections.abc import Callable, Mapping
+from enum import Enum
 from typing import Any, NamedTuple
 
 import torch
@@ -24,6 +26,45 @@ class Nullable(NamedTuple):
     schema: Any
 
 
+class Choice(NamedTuple):
+    """A member of an enum, saved as its value."""
+
+    enum: type[Enum]
+
+
+class Record(dict[str, Any]):
+    """An object, saved as a dict of the attributes named here and no others."""
+
+    def __init__(self, make: Callable[..., Any], **fields: Any) -> None:
+        super().__init__(fields)
+        self.make = make
+
+
+def written(value: Any, schema: Any) -> Any:
+    """The value as plain data. Tensors are not copied."""
+    if value is None:
+        return None
+    if isinstance(schema, Nullable):
+        return written(value, schema.schema)
+    if isinstance(schema, Record):
+        return {name: written(getattr(value, name), schema[name]) for name in schema}
+    if isinstance(schema, dict):
+        return {name: written(value[name], schema[name]) for name in schema}
+    return value.value if isinstance(schema, Choice) else value
+
+
+def built(value: Any, schema: Any) -> Any:
+    """The reverse of `written`."""
+    if value is None:
+        return None
+    if isinstance(schema, Nullable):
+        return built(value, schema.schema)
+    if isinstance(schema, dict):
+        fields = {name: built(value[name], schema[name]) for name in schema}
+        return schema.make(**fields) if isinstance(schema, Record) else fields
+    return schema.enum(value) if isinstance(schema, Choice) else value
+
+
 def damaged(what: str) -> ValueError:
     return ValueError(f"this SR1CS state_dict is damaged: {what}")
 
@@ -41,6 +82,9 @@ def checked(value: Any, schema: Any, path: str) -> Any:
     if isinstance(schema, list):
         _require(value, Kind(lambda v: isinstance(v, list | tuple), "a list"), path)
         return [checked(item, schema[0], f"{path}[{i}]") for i, item in enumerate(value)]
+    if isinstance(schema, Choice):
+        values = [member.value for member in schema.enum]
+        schema = Kind(lambda v: isinstance(v, str) and v in values, f"one of {values}")
     _require(value, schema, path)
     return value
 
@@ -63,10 +107,6 @@ NON_NEGATIVE = Kind(lambda v: _is_number(v) and v >= 0, "a number >= 0")
 COUNT = Kind(lambda v: _is_number(v) and isinstance(v, int) and v >= 0, "an integer >= 0")
 FLAG = Kind(lambda v: isinstance(v, bool), "True or False")
 PLAIN = Kind(lambda v: v is None or isinstance(v, str) or _is_number(v), "a number, text or None")
-
-
-def one_of(*choices: str) -> Kind:
-    return Kind(lambda v: isinstance(v, str) and v in choices, f"one of {', '.join(choices)}")
 
 
 def tensor(*shape: int | None) -> Kind:

@@ -1,7 +1,6 @@
 """What a run reaches, how it ends, and what survives a fault."""
 
 import math
-from unittest import mock
 
 import pytest
 import torch
@@ -306,15 +305,14 @@ def test_H_is_kept_when_the_objective_changes(device, correction, steps_before, 
     assert_near(job.x, 2 if change == "objective" else 1)
 
 
-def test_a_restart_that_gains_nothing_is_taken_back():
-    without, job = (Job(lambda x: bowl(x) + 1) for _ in range(2))
-    assert without.solve().restarts == 0
-    with mock.patch(
-        "torch_sr1.method.verdict.Verdict._worth_restarting", side_effect=[True, False]
-    ):
-        report = job.solve()
-    assert (report.converged, report.restarts) == (True, 1)
-    assert torch.equal(job.H, without.H)
+def test_a_check_that_finds_nothing_leaves_H_and_the_point():
+    job, before = Job(lambda x: bowl(x) + 1), []
+    report = job.solve(callback=lambda seen: before.append((seen, job.x.clone(), job.H)))
+    last, x, H = before[-1]
+    assert (report.converged, report.restarts) == (True, 0)
+    assert report.evaluations > last.evaluations
+    assert torch.equal(job.x, x)
+    assert torch.equal(job.H, H)
 
 
 @pytest.mark.parametrize("n", [3, 10, 20, 50])

@@ -23,8 +23,6 @@ class Plan:
     """Terms held beside the identity before they are folded or compressed."""
     batch: int
     """Terms held beside the dense matrix. 0: it does not fit, so terms are compressed."""
-    spare: bool = False
-    """Whether a second H fits as well, so that a restart can be taken back."""
     short_of_memory: bool = False
     """Whether `max_memory`, not `history_size`, is what will force compression."""
 
@@ -48,8 +46,7 @@ def plan_storage(n: int, itemsize: int, history_size: int | None, max_memory: in
     if beside_dense >= 4:
         batch = 2 if n <= SMALL else min(BATCH, beside_dense // 2)
         capacity = 0 if n <= SMALL else min(n // 2, beside_dense - batch)
-        peak = n + max(capacity, batch) + batch
-        return Plan(capacity, batch, spare=beside_dense + n >= 2 * peak)
+        return Plan(capacity, batch)
 
     # The largest k with (k + 2) n + WORKSPACE k^2 <= numbers.
     root = math.isqrt(n * n + 4 * WORKSPACE * max(0, numbers - 2 * n))

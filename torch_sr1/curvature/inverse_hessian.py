@@ -1,5 +1,6 @@
-"""Storage of H = scale * (D + V' diag(signs) V), and products with it.
+"""Storage of H = scale * U (D + V' diag(signs) V) U, and products with it.
 
+U is a diagonal matrix of units, or absent.
 D is a multiple of the identity until the terms cost as much as a dense matrix; from then on they
 are folded into D in batches. Where D does not fit the budget, the terms are compressed instead.
 """
@@ -21,10 +22,13 @@ MAX_DRIFT = 1024.0
 class InverseHessian:
     """The matrix H, on the device and in the dtype of `like`."""
 
-    def __init__(self, n: int, plan: Plan, like: Tensor, scale: float = 1.0) -> None:
+    def __init__(
+        self, n: int, plan: Plan, like: Tensor, scale: float = 1.0, units: Tensor | None = None
+    ) -> None:
         self.n = n
         self.plan = plan
         self.scale = scale
+        self.units = units
         self.compressions = 0
         self._base = like.new_ones(())  # D = base I while there is no dense matrix.
         self._limit: float = torch.finfo(like.dtype).max ** 0.9
@@ -35,9 +39,19 @@ class InverseHessian:
             self._fold()
 
     def __matmul__(self, vector: Tensor) -> Tensor:
+        if self.units is not None:
+            vector = vector * self.units
         out = vector * self._base if self._dense is None else torch.mv(self._dense, vector)
         self._terms.add_product(vector, out)
-        return out.mul_(self.scale)
+        return (out if self.units is None else out.mul_(self.units)).mul_(self.scale)
+
+    def diagonal(self) -> Tensor:
+        dense = self._dense
+        out = (self._base.expand(self.n) if dense is None else dense.diagonal()).clone()
+        for rows, signs in self._terms:
+            for row, sign in zip(rows, signs, strict=True):
+                out.addcmul_(row, row * sign)
+        return (out if self.units is None else out * self.units * self.units) * self.scale
 
     def can_hold(self, tau: float, size: float = 0.0) -> bool:
         """Whether scaling by tau and adding terms of this size stays far from overflow."""
@@ -46,6 +60,8 @@ class InverseHessian:
 
     def update(self, tau: float, terms: Sequence[tuple[Tensor, float]]) -> None:
         """H <- tau H + the sum of sign * v v' over the (v, sign) in `terms`."""
+        if self.units is not None:
+            terms = [(v / self.units, sign) for v, sign in terms]
         self.scale *= tau
         self._drift *= tau
         factor = 1 / math.sqrt(self.scale)
@@ -79,6 +95,8 @@ class InverseHessian:
         """A copy of H. The stored form is left as it is."""
         matrix = self._identity() if self._dense is None else self._dense.clone()
         self._terms.add_to(matrix, BATCH)
+        if self.units is not None:
+            matrix.mul_(self.units).mul_(self.units[:, None])
         _symmetrise(matrix, self.scale, BATCH)
         return matrix
 
@@ -97,6 +115,7 @@ class InverseHessian:
         for rows, signs in self._terms:
             for row, sign in zip(rows, signs.tolist(), strict=True):
                 H.update(1.0, [(row * math.sqrt(self.scale), sign)])
+        H.units = self.units
         return H
 
     def snapshot(self) -> dict[str, Any]:
@@ -105,6 +124,7 @@ class InverseHessian:
             "scale": self.scale,
             "drift": self._drift,
             "compressions": self.compressions,
+            "units": self.units,
             "base": self._base,
             "dense": self._dense,
             "rows": [rows for rows, _ in self._terms],
@@ -118,6 +138,8 @@ class InverseHessian:
         H = cls(n, plan, like, saved["scale"])
         H._drift, H.compressions = saved["drift"], saved["compressions"]
         H._base.copy_(saved["base"])
+        if saved["units"] is not None:
+            H.units = saved["units"].to(like, copy=True)
         if saved["dense"] is not None:
             H._fold().copy_(saved["dense"])
         for rows, signs in zip(saved["rows"], saved["signs"], strict=True):

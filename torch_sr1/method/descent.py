@@ -10,7 +10,7 @@ from ..problem.objective import Objective, Point
 from .outcome import Direction, Step
 from .rule import Rule
 from .secant import SecantPair
-from .update import SKIP
+from .update import SKIP, Update
 
 
 @dataclass
@@ -20,8 +20,6 @@ class Descent:
     """Whether H has its size, from L or from a step."""
     known: Direction | None = None
     """The direction last computed. It serves only for the gradient that it names."""
-    reserve: InverseHessian | None = None
-    """The H before a restart, until the restart has borne fruit."""
     unused: list[int] = field(default_factory=list)
     """The parameters that H has been decoupled from, because they get no gradient."""
     updating: bool = False
@@ -42,7 +40,7 @@ class Descent:
     def adopt(self, plan: Plan) -> None:
         """Hold the same H under another budget."""
         if self.H.plan != plan:
-            self.known = self.reserve = None
+            self.known = None
             self.H = self.H.with_plan(plan)
 
     def direction_at(self, point: Point, largest: float) -> Direction:
@@ -59,12 +57,13 @@ class Descent:
     def known_at(self, point: Point) -> Direction | None:
         return self.known if self.known and self.known.gradient is point.gradient else None
 
-    def learn(self, rule: Rule, step: Step, curvature: Tensor | None) -> tuple[SecantPair, int]:
-        """Update H by the rule. Return the step's secant pair and the update's rank."""
+    def learn(self, rule: Rule, step: Step, curvature: Tensor | None) -> tuple[SecantPair, Update]:
+        """Update H by the rule. Return the step's secant pair and the update."""
         H = self.H
         pair = SecantPair(H, self.calibrated, step, curvature)
         update = rule.update(pair.products) if pair.is_usable else SKIP
-        change = pair.in_vectors(update if pair.is_safe(update) else SKIP)
+        update = update if pair.is_safe(update) else SKIP
+        change = pair.in_vectors(update)
         direction, compressions = change.direction, H.compressions
         self.known, self.updating = None, True
         H.scale *= pair.factor
@@ -74,21 +73,9 @@ class Descent:
             direction = direction._replace(d=(H @ direction.gradient).neg_())
         if self.calibrated:
             self.known = direction
-        return pair, len(change.terms)
+        return pair, update
 
-    def restart(self, diagonal: Tensor | None, like: Tensor) -> None:
-        """Start from this diagonal, or from the identity."""
-        old = self.H
-        H = InverseHessian(old.n, old.plan, like)
-        if diagonal is not None:
-            H.set_diagonal(diagonal)
-        if self.reserve is None and old.plan.spare and self.calibrated:
-            self.reserve = old
-        self.known, self.H, self.calibrated = None, H, False
-
-    def keep_restart(self) -> None:
-        self.reserve = None
-
-    def take_back_restart(self) -> None:
-        if self.reserve is not None:
-            self.known, self.H, self.calibrated, self.reserve = None, self.reserve, True, None
+    def restart(self, units: Tensor) -> None:
+        """Start again from diag(units^2)."""
+        H = InverseHessian(self.H.n, self.H.plan, units, units=units)
+        self.known, self.H, self.calibrated = None, H, True

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable
 
-from ..curvature.diagonal import relative_diagonal
 from ..options import Options
 from ..problem.objective import Objective
 from ..report import Report, Status
@@ -11,7 +10,7 @@ from .outcome import Miss
 from .rule import Rule
 from .search import Search
 from .state import State
-from .verdict import Decision, Verdict
+from .verdict import Verdict
 
 Callback = Callable[[Report], object]
 
@@ -21,7 +20,7 @@ class Loop:
 
     def __init__(self, state: State, objective: Objective, options: Options, rule: Rule) -> None:
         self._state, self._objective, self._options, self._rule = state, objective, options, rule
-        self._verdict = Verdict(objective, options, state.descent.H.plan, state.seen, state.noise)
+        self._verdict = Verdict(objective, options, state.seen, state.noise)
         self._search = Search(
             objective, options, rule, state.pace, state.noise, self._verdict.runs_away
         )
@@ -42,44 +41,49 @@ class Loop:
             done = self._iterations
             if done >= max_iter or self._options.lr == 0:
                 return Status.MAX_ITER
-            if not self._objective.can_evaluate(1 + self._rule.probe_evaluations):
+            inquiring = self._verdict.is_inquiring
+            needed = 1 if inquiring else 1 + self._rule.probe_evaluations
+            if not self._objective.can_evaluate(needed):
                 return Status.MAX_EVAL
-            self._carry_out(self._iterate())
+            if inquiring:
+                self._inquire()
+            else:
+                self._iterate()
             if callback is not None and self._iterations > done:
                 self._objective.settle(state.point)
                 if callback(self._report(seen.ended or Status.MAX_ITER)):
                     return seen.ended or Status.CALLBACK
         return seen.ended
 
-    def _iterate(self) -> Decision:
+    def _iterate(self) -> None:
         descent, point = self._state.descent, self._state.point
         direction = descent.direction_at(point, self._objective.flat.largest)
         curvature = self._rule.probe(point, direction.d)
 
         step = self._search.along(point, direction, None if descent.calibrated else descent.H.scale)
         if isinstance(step, Miss):
-            return self._verdict.on_miss(point, step)
+            self._verdict.on_miss(point, step)
+            return
         self._state.point = step.point
         self._iterations += 1
 
-        pair, rank = descent.learn(self._rule, step, curvature)
-        self._updates_by_rank[rank] += 1
+        pair, update = descent.learn(self._rule, step, curvature)
+        self._updates_by_rank[len(update.terms)] += 1
 
-        return self._verdict.on_step(step, pair)
+        self._verdict.on_step(step, pair, update, descent.H.compressions > 0)
 
-    def _carry_out(self, decision: Decision) -> None:
-        descent, x = self._state.descent, self._state.point.x
-        restarts = self._state.seen.fruitless_restarts
-        if restarts == 0:
-            descent.keep_restart()
-        if decision is Decision.END:
-            descent.take_back_restart()
-        elif decision is Decision.RESTART:
-            if restarts == 1:
-                descent.keep_restart()
-            relative = restarts == 1 and descent.H.plan.starts_dense
-            descent.restart(relative_diagonal(x) if relative else None, x)
+    def _inquire(self) -> None:
+        """Let the verdict look around, and do as it then says."""
+        descent, point = self._state.descent, self._state.point
+        order = self._verdict.inquire(point, descent.H if descent.calibrated else None)
+        if order.move_to is not None:
+            self._state.point = order.move_to
+            self._iterations += 1
+            self._updates_by_rank[0] += 1
+        if order.restart_in is not None:
+            descent.restart(order.restart_in)
             self._rule.forget()
+            self._search.forget()
             self._restarts += 1
 
     def _report(self, status: Status) -> Report:

@@ -6,6 +6,11 @@ from dataclasses import dataclass
 from .line_search import Rounding
 
 
+def least_noise(loss: float, eps: float) -> float:
+    """The rounding error that any loss of this size may have."""
+    return float(eps ** (2 / 3) * abs(loss))
+
+
 @dataclass
 class Noise:
     """What is known of one objective's rounding error. The search keeps it."""
@@ -15,7 +20,7 @@ class Noise:
     """Rounding error of the loss that a search has shown."""
 
     def around(self, loss: float, eps: float) -> Rounding:
-        noise = max(eps ** (2 / 3) * abs(loss), self.measured)
+        noise = max(least_noise(loss, eps), self.measured)
         # A loss near zero may be the difference of numbers as large as it once was.
         ceiling = max(math.sqrt(eps) * abs(loss), 128 * eps * abs(self.first_loss), noise)
         return Rounding(noise, ceiling)

@@ -27,6 +27,9 @@ class Step(NamedTuple):
     end_slope: float
     change: float
     """The change of the loss, from the slopes where rounding hides it."""
+    trials: int = 1
+    satisfied: bool = True
+    """Whether the search met its conditions, or was cut short before it could."""
 
 
 class Miss(Enum):
@@ -42,3 +45,18 @@ class Miss(Enum):
     BLOCKED = auto()
     """Just ahead, the loss or its gradient is not finite."""
     RAN_AWAY = auto()
+
+
+class Finding(Enum):
+    """How a check or a ray ends, if not at a lower point."""
+
+    MINIMUM = auto()
+    """Nothing more than the loss's noise is to be gained."""
+    DISAGREEMENT = auto()
+    """The gradients promise a gain that the loss does not show."""
+    UNRESPONSIVE = auto()
+    """The loss stays the same however far the parameters move."""
+    BLOCKED = auto()
+    NO_MINIMUM = auto()
+    NOTHING = auto()
+    """The ray, or a stage of the check, shows nothing."""

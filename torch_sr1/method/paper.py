@@ -92,4 +92,6 @@ class PaperRule(Rule):
 def _sr1(pair: Products, tau: float) -> Update:
     """Line 7: H+ = tau H + v v' / v'y with v = u - tau Hy, unless v is all but orthogonal to y."""
     v_length = math.sqrt(RankOne(1.0, 1.0, -tau).squared_length(pair))
-    return sr1(pair, tau, SKIP_THRESHOLD * v_length * math.sqrt(pair.yy))
+    # |v| |y| depends on the units, and by itself would skip every update of a badly scaled fit.
+    negligible = min(math.sqrt(pair.eps) * pair.b, SKIP_THRESHOLD * v_length * math.sqrt(pair.yy))
+    return sr1(pair, tau, negligible)

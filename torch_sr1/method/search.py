@@ -50,6 +50,10 @@ class Search:
             self.noise.follow(start.loss, outcome.point.loss)
         return outcome
 
+    def forget(self) -> None:
+        """Drop what belongs to an H that has been replaced."""
+        self.pace.last_decrease, self.pace.next_t = 0.0, None
+
     def _first_trial(self, slope: float, provisional: float | None) -> float:
         pace = self.pace
         if pace.next_t is not None:
@@ -110,7 +114,9 @@ class Search:
             self.noise.measured = 2 * jump
         change, cut_short = rounding.change(origin, search.best), next_t is not None
         if best is not None and (search.satisfied or cut_short or -change > rounding.noise):
-            return Step(best, direction, search.best.t, origin.slope, search.best.slope, change)
+            slopes = origin.slope, search.best.slope
+            effort = len(search.trials), search.satisfied or cut_short
+            return Step(best, direction, search.best.t, *slopes, change, *effort)
         if cut_short:
             self.pace.next_t = next_t
             return Miss.OUT_OF_EVALUATIONS

@@ -35,8 +35,8 @@ class SecantPair:
         Hy = Hg + d  # Because d = -H g_old.
         yd = y.dot(d)
         numbers = [y.dot(Hy), yd, d.dot(d), d.dot(Hy), Hy.dot(Hy), y.dot(y), g.dot(Hy), g.dot(Hg)]
-        numbers += [d.abs().max(), yd if curvature is None else curvature]
-        a, y_d, d_d, d_Hy, Hy_Hy, yy, g_Hy, g_Hg, d_max, dAd = torch.stack(numbers).tolist()
+        numbers += [d.abs().max(), yd if curvature is None else curvature, g.dot(step.point.x)]
+        a, y_d, d_d, d_Hy, Hy_Hy, yy, g_Hy, g_Hg, d_max, dAd, g_x = torch.stack(numbers).tolist()
         b, c = t * y_d, -t * t * step.start_slope
 
         measurable = not calibrated and a > 0 and b > 0 and H.can_hold(b / a)
@@ -45,8 +45,9 @@ class SecantPair:
         products = k * a, b, c / k, t * t * d_d, k * t * d_Hy, k * k * Hy_Hy, yy
         probed = t * t * dAd if curvature is not None and math.isfinite(dAd) else None
         self.products = Products(*products, torch.finfo(d.dtype).eps, probed)
-        self.is_usable = self.calibrated and math.isfinite(sum(products))
+        self.is_usable = self.calibrated and math.isfinite(sum(products[:-1]))
         self.length, self.largest_move = t * math.sqrt(d_d), t * d_max
+        self.radial_slope = g_x
         self._H, self._step = H, step
         self._d, self._Hg, self._Hy = d, Hg, Hy
         self._g_Hy, self._g_Hg = g_Hy, g_Hg
@@ -62,7 +63,7 @@ class SecantPair:
     def in_vectors(self, update: Update) -> Change:
         """The update's terms, and the next direction -H+ g+ from what is at hand."""
         tau = self.factor * update.tau
-        d, slope = self._Hg * -tau, -tau * self._g_Hg
+        d, slope = self._Hg.mul_(-tau), -tau * self._g_Hg
         terms = []
         for term in update.terms:
             on_d, on_Hy, along_g = self._multiples(term)

@@ -1,42 +1,38 @@
 """Whether a run on one objective is over. This is the only place that decides it.
 
-The default tests are ratios, so none depends on the scale of the loss. A search fails, or progress
-stalls, both at a minimum and where H is far too small in some direction. A restart tells the two
-apart.
+A tolerance that the user gave ends a run at once. Every other test only calls for a `Check`, and
+what that finds decides.
 """
 
 import math
 from dataclasses import dataclass, field
-from enum import Enum, auto
 
-from ..curvature.budget import Plan
+import torch
+from torch import Tensor
+
+from ..curvature.inverse_hessian import InverseHessian
 from ..options import Options
 from ..problem.objective import Objective, Point
 from ..report import CONVERGED, Status
+from .check import Check
 from .noise import Noise
-from .outcome import Miss, Step
+from .outcome import Finding, Miss, Step
+from .ray import Ray
 from .secant import SecantPair
+from .stall import Stall
+from .units import Units
+from .update import Update
 
-# Iterations in a row with no new lowest loss or gradient that show the limit of precision.
-# A fifth of the iterations so far is added, because a slow run has long plateaus.
-PATIENCE = 20
-# Negligible steps in a row that meet the default tolerance_change. One alone can be an accident.
-QUIET_STEPS = 3
 # Parameters that have grown by this factor while the loss fell are taken to be running away.
 RUNAWAY = 1e30
+# Restarts in a row that gain next to nothing, before a run gives up.
+MAX_STRIKES = 2
 
 _STATUS_OF = {
     Miss.LOST_IN_ROUNDING: Status.PRECISION_LIMIT,
     Miss.NO_DECREASE: Status.SEARCH_FAILED,
     Miss.BLOCKED: Status.NON_FINITE,
-    Miss.RAN_AWAY: Status.UNBOUNDED,
 }
-
-
-class Decision(Enum):
-    CARRY_ON = auto()
-    RESTART = auto()
-    END = auto()
 
 
 @dataclass
@@ -46,13 +42,15 @@ class Evidence:
     first_loss: float
     first_grad_norm: float
     first_x_norm: float
-    lowest_loss: float
-    lowest_grad_norm: float
-    iterations: int = 0
-    idle: int = 0
-    quiet: int = 0
-    fruitless_restarts: int = 0
-    loss_to_beat: float = 0.0
+    stall: Stall
+    ray_below: float = math.inf
+    """The loss under which a ray may be followed again."""
+    ray: Ray | None = None
+    check: Check | None = None
+    suspected: Status | None = None
+    """What the stall under inquiry looks like. MAX_ITER: there is none, and this is a survey."""
+    strikes: int = 0
+    loss_to_beat: float = math.inf
     """A restart has borne fruit once the loss is below this."""
     ended: Status | None = None
     judged_under: list[float | str | None] = field(default_factory=list)
@@ -60,7 +58,16 @@ class Evidence:
 
     @classmethod
     def starting_at(cls, point: Point) -> "Evidence":
-        return cls(point.loss, point.grad_norm, point.x_norm, point.loss, point.grad_norm)
+        return cls(point.loss, point.grad_norm, point.x_norm, Stall.starting_at(point))
+
+
+@dataclass
+class Order:
+    """What an inquiry asks of the loop."""
+
+    move_to: Point | None = None
+    restart_in: Tensor | None = None
+    """The units of a new H."""
 
 
 @dataclass
@@ -69,7 +76,6 @@ class Verdict:
 
     objective: Objective
     options: Options
-    plan: Plan
     seen: Evidence
     noise: Noise
 
@@ -78,99 +84,134 @@ class Verdict:
         seen, options = self.seen, self.options
         now = [options.tolerance_grad, options.tolerance_change, options.line_search_fn, options.lr]
         if seen.ended is not None and now != seen.judged_under:
-            seen.ended = None
-            seen.fruitless_restarts = seen.idle = seen.quiet = 0
+            seen.ended, seen.strikes = None, 0
+            seen.stall.afresh(point)
         seen.judged_under = now
-        seen.ended = seen.ended or self._gradient_status(point)
+        if seen.ended is None:
+            self._test_gradient(point)
 
-    def on_step(self, step: Step, pair: SecantPair) -> Decision:
-        """Apply the user's tolerances, which are final, and then the default tests."""
-        point, tolerance = step.point, self.options.tolerance_change
-        self._record(step, pair.length)
+    def on_step(self, step: Step, pair: SecantPair, update: Update, compressed: bool) -> None:
+        seen, point, eps = self.seen, step.point, self.objective.eps
+        tolerance = self.options.tolerance_change
+        rounding, lost = self.noise.around(point.loss, eps), self._is_lost_in_x(step, pair.length)
+        seen.stall.record(step, lost, update, seen.first_loss, rounding, eps)
+        self._test_gradient(point)
         if self.runs_away(point):
-            return self._end(Status.UNBOUNDED)
-        if status := self._gradient_status(point):
-            return self._end(status)
-        if tolerance and min(abs(step.change), pair.largest_move) <= tolerance:
-            return self._end(Status.CHANGE_TOLERANCE)
-        return self._end_or_restart(point, self._stall(point, pair.length))
+            seen.ended = Status.UNBOUNDED
+        elif tolerance and min(abs(step.change), pair.largest_move) <= tolerance:
+            seen.ended = seen.ended or Status.CHANGE_TOLERANCE
+        elif seen.ended is None and seen.suspected is None:
+            flat = point.grad_norm <= eps * seen.first_grad_norm
+            if status := seen.stall.status(point, flat, rounding, self.options):
+                self._suspect(point, status)
+            elif compressed and seen.stall.is_survey_due and self.options.line_search_fn:
+                seen.suspected = Status.MAX_ITER
+            elif point.loss <= min(seen.ray_below, math.sqrt(eps) * seen.first_loss):
+                self._consider_ray(point, pair.radial_slope)
 
-    def on_miss(self, point: Point, miss: Miss) -> Decision:
-        return self._end_or_restart(point, _STATUS_OF.get(miss))
+    def on_miss(self, point: Point, miss: Miss) -> None:
+        if miss is Miss.RAN_AWAY:
+            self.seen.ended = Status.UNBOUNDED
+        elif miss in _STATUS_OF:
+            self._suspect(point, _STATUS_OF[miss])
 
     def runs_away(self, point: Point, factor: float = RUNAWAY) -> bool:
         seen = self.seen
         return point.loss < seen.first_loss and point.x_norm > factor * max(1, seen.first_x_norm)
 
-    def _record(self, step: Step, length: float) -> None:
-        seen, eps, new, change = self.seen, self.objective.eps, step.point, abs(step.change)
-        if new.loss < seen.loss_to_beat:
-            seen.fruitless_restarts = 0
-        seen.iterations += 1
-        negligible = change <= eps**1.5 * abs(new.loss) or length <= eps * new.x_norm
-        seen.quiet = seen.quiet + 1 if negligible else 0
-        seen.idle = seen.idle + 1 if change <= self.noise.around(new.loss, eps).ceiling else 0
-        if new.loss < seen.lowest_loss - 2 * eps * abs(new.loss):
-            seen.lowest_loss, seen.idle = new.loss, 0
-        if new.grad_norm < seen.lowest_grad_norm / 2:
-            seen.lowest_grad_norm, seen.idle = new.grad_norm, 0
+    @property
+    def is_inquiring(self) -> bool:
+        return self.seen.ray is not None or self.seen.suspected is not None
 
-    def _gradient_status(self, point: Point) -> Status | None:
-        """The user's absolute gradient test, as in LBFGS. A zero gradient always ends the run."""
+    def inquire(self, point: Point, H: InverseHessian | None) -> Order:
+        """Spend one evaluation on the ray or the check. H is given if it has a size."""
+        seen, objective = self.seen, self.objective
+        if seen.ray is not None:
+            return self._on_ray(point, seen.ray.advance(objective, point))
+        if seen.check is None:
+            diagonal = torch.ones_like(point.x) if H is None else H.diagonal()
+            units = Units.guess(point, diagonal, objective.eps)
+            noise = self.noise.around(point.loss, objective.eps).noise
+            seen.check = Check(units, noise, survey=seen.suspected is Status.MAX_ITER)
+        finding = seen.check.advance(objective, point, H)
+        return Order() if finding is None else self._on_check(point, seen.check, finding)
+
+    def _test_gradient(self, point: Point) -> None:
+        """The user's absolute test, as in LBFGS. A zero gradient leaves no direction to search."""
         tolerance = self.options.tolerance_grad
-        if point.grad_norm > (tolerance or 0.0):
-            return None
-        return Status.PRECISION_LIMIT if tolerance == 0 else Status.GRADIENT_TOLERANCE
+        if tolerance and point.grad_norm <= tolerance:
+            self.seen.ended = Status.GRADIENT_TOLERANCE
+        elif point.grad_norm == 0 and self.seen.suspected is None:
+            self._suspect(
+                point, Status.PRECISION_LIMIT if tolerance == 0 else Status.GRADIENT_TOLERANCE
+            )
 
-    def _stall(self, point: Point, length: float) -> Status | None:
-        """Which of the default tests, if any, says that no more is to be gained."""
-        seen, options, eps = self.seen, self.options, self.objective.eps
-        if (
-            options.tolerance_grad is None
-            and point.grad_norm <= eps * seen.first_grad_norm
-            # After a start on a steep wall, the gradient is relatively tiny long before the end.
-            and length <= eps ** (2 / 3) * max(point.x_norm, seen.first_x_norm)
-        ):
-            return Status.GRADIENT_TOLERANCE
-        if options.tolerance_change is None and seen.quiet >= QUIET_STEPS:
-            return Status.CHANGE_TOLERANCE
-        return Status.PRECISION_LIMIT if seen.idle >= PATIENCE + seen.iterations // 5 else None
+    def _is_lost_in_x(self, step: Step, length: float) -> bool:
+        """Whether no parameter moved by more than its rounding."""
+        eps, point = self.objective.eps, step.point
+        if length > eps * point.x_norm:
+            return False
+        # In norm, one large parameter would hide the progress of all the others.
+        beyond = (step.t * step.direction.d).abs() - 4 * eps * point.x.abs()
+        return self.objective.read(beyond.max())[0] <= eps * eps * point.x_norm
 
-    def _end_or_restart(self, point: Point, status: Status | None) -> Decision:
+    def _suspect(self, point: Point, status: Status) -> None:
+        (radial_slope,) = self.objective.read(point.gradient.dot(point.x))
+        self.seen.suspected = status
+        self._consider_ray(point, radial_slope)
+
+    def _consider_ray(self, point: Point, radial_slope: float) -> None:
+        vanished = point.loss <= self.objective.eps**2 * self.seen.first_loss
+        self.seen.ray = Ray.suggested_by(point, radial_slope, vanished)
+
+    def _on_ray(self, point: Point, finding: Finding | Point | None) -> Order:
         seen = self.seen
-        if status is None:
-            return Decision.CARRY_ON
-        if self.options.line_search_fn and self._worth_restarting(point, status):
-            seen.fruitless_restarts += 1
-            seen.loss_to_beat = point.loss - self._negligible_gain(point)
-            seen.idle = seen.quiet = 0
-            return Decision.RESTART
+        if finding is not None:
+            seen.ray, seen.ray_below = None, point.loss / 1e4
+        if finding is Finding.NO_MINIMUM:
+            seen.suspected, seen.ended = None, Status.UNBOUNDED
+        if isinstance(finding, Point) and self.options.line_search_fn:
+            seen.suspected = None
+            self._test_gradient(finding)
+            return Order(move_to=finding)
+        return Order()
+
+    def _on_check(self, point: Point, check: Check, finding: Finding | Point) -> Order:
+        seen, suspected = self.seen, self.seen.suspected
+        seen.check = seen.suspected = None
+        lower = finding if isinstance(finding, Point) else None
+        if suspected is Status.MAX_ITER:
+            faster = lower and point.loss - lower.loss > seen.stall.window_loss - point.loss
+            return self._restart(point, lower, check) if faster else Order()
+        if finding is Finding.MINIMUM:
+            return self._end(point, suspected if suspected in CONVERGED else Status.PRECISION_LIMIT)
+
+        blocked = finding is Finding.BLOCKED or suspected is Status.NON_FINITE
+        failure = Status.NON_FINITE if blocked else Status.SEARCH_FAILED
+        if finding is Finding.UNRESPONSIVE:
+            return self._end(point, Status.SEARCH_FAILED)
+        if self.options.line_search_fn is None:
+            return self._end(point, failure if lower is None else Status.STALLED)
+        fruitful = point.loss < seen.loss_to_beat and not check.contradicted
+        seen.strikes = 1 if fruitful else seen.strikes + 1
+        if seen.strikes > MAX_STRIKES:
+            return self._end(point, failure)
+        return self._restart(point, lower, check)
+
+    def _restart(self, point: Point, lower: Point | None, check: Check) -> Order:
+        seen, negligible = self.seen, check.negligible(point, self.objective.eps)
+        seen.loss_to_beat = point.loss - max(check.gain / 4, negligible)
+        seen.stall.afresh(lower or point)
+        self._test_gradient(lower or point)
+        return Order(lower, check.units.sizes())
+
+    def _end(self, point: Point, status: Status) -> Order:
+        seen, best = self.seen, self.objective.lowest
         # Rounding, not a minimum, may have ended a long descent whose slope never eased.
         steep = point.grad_norm > 1e-3 * seen.first_grad_norm
         far = self.runs_away(point, 1 / math.sqrt(self.objective.eps))
-        return self._end(Status.UNBOUNDED if steep and far else status)
-
-    def _end(self, status: Status) -> Decision:
-        self.seen.ended = status
-        return Decision.END
-
-    def _worth_restarting(self, point: Point, status: Status) -> bool:
-        allowed = 2 if self.plan.starts_dense else 1
-        if status is Status.UNBOUNDED or self.seen.fruitless_restarts >= allowed:
-            return False
-        if status not in CONVERGED:
-            return True
-        negligible, eps = self._negligible_gain(point), self.objective.eps
-        if not self.plan.spare or abs(point.loss) <= negligible:
-            return False
-        # How far a relative change of one parameter moves the loss, whatever the scaling.
-        sensitivity = (point.gradient * point.x).abs().max().item()
-        stationary = sensitivity <= negligible
-        zero_within_rounding = abs(point.loss) <= 16 * eps * sensitivity * math.sqrt(len(point.x))
-        return not (stationary or zero_within_rounding)
-
-    def _negligible_gain(self, point: Point) -> float:
-        eps = self.objective.eps
-        # A sum of squares is zero, as far as rounding allows, at about eps^2 times its first value.
-        exact_fit = 100 * eps * eps * abs(self.seen.first_loss)
-        return max(math.sqrt(eps) * abs(point.loss), self.noise.measured, exact_fit)
+        far = far and point.loss < -abs(seen.first_loss)
+        seen.ended = Status.UNBOUNDED if steep and far else status
+        if seen.ended is Status.SEARCH_FAILED and best is not None and best.loss < point.loss:
+            return Order(move_to=best)
+        return Order()

@@ -66,6 +66,8 @@ class Objective:
         self.first_result: Any = None
         self.unused: list[int] = []
         """Which of the flat parameters had no gradient at the first evaluation."""
+        self.lowest: Point | None = None
+        """The lowest of the points that `evaluate` has returned."""
         self._closure = closure
         self._ranks = ranks
         self._max_eval = max_eval or math.inf
@@ -120,7 +122,19 @@ class Objective:
         x_norm = math.sqrt(square)
         if not (math.isfinite(value + grad_norm + slope) and x_norm < self.flat.largest):
             slope = math.nan
-        return Point(x, gradient, value, grad_norm, x_norm), slope, other_slope
+        point = Point(x, gradient, value, grad_norm, x_norm)
+        if not math.isnan(slope) and (self.lowest is None or value < self.lowest.loss):
+            self.lowest = point
+        return point, slope, other_slope
+
+    def read(self, *numbers: Tensor) -> list[float]:
+        """Bring scalars from the device, in one transfer."""
+        return torch.stack(numbers).tolist()
+
+    def without_unused(self, move: Tensor) -> Tensor:
+        for index in self.unused:
+            move[self.flat.parts[index]] = 0
+        return move
 
     def evaluate_on_device(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The loss and gradient at x, with no host read."""

@@ -55,6 +55,7 @@ class FlatParameters:
         limits = [torch.finfo(t.dtype) for t in (*self.params, self.like)]
         self.eps = max(limit.eps for limit in limits)
         self.largest = min(limit.max for limit in limits)
+        self.smallest = max(limit.tiny for limit in limits)
 
     def read(self) -> Tensor:
         return self._gather([p.detach() for p in self.params])

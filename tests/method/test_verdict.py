@@ -1,0 +1,285 @@
+""" "Converged" must be true, and a run that cannot converge must end."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.integrate import solve_ivp
+from torch.nn import functional
+
+from benchmarks.problems.units import TOLERANCE, UnscaledFit, designs
+from examples.common.logistic import Logistic
+from torch_sr1 import SR1CS, Status, estimate_smoothness, minimize
+
+from ..helpers import Job, assert_near, bowl, closure_for, noisy_classes, rosenbrock, vector
+
+DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
+
+
+@pytest.fixture(params=["measured", "paper"])
+def start(request, storage):
+    """Makes a job under each correction, with an estimated L for the paper's, and each form."""
+
+    def make(fun, x0, **options):
+        if request.param == "paper":
+            probe = Job(fun, x0)
+            options |= {"L": estimate_smoothness([probe.x], probe.closure), "M": 1.0}
+        return Job(fun, x0, **storage, **options)
+
+    return make
+
+
+def with_gradient(loss, gradient):
+    """A function with this value and that gradient."""
+    return lambda x: loss(x.detach()) + (x - x.detach()) @ gradient(x.detach())
+
+
+@pytest.mark.parametrize(
+    "design", list(designs(seed=7, sizes=(3, 12, 140)))[::7], ids=lambda design: str(design[:5])
+)
+def test_unscaled_fits_are_solved(design):
+    fit = UnscaledFit(design)
+    model = fit.model()
+    assert SR1CS(model.parameters()).solve(closure_for(lambda: fit.loss(model))).converged
+    assert fit.gap(model) <= TOLERANCE[design.dtype]
+
+
+@pytest.mark.parametrize("design", list(designs(seed=8, sizes=(8,)))[::5], ids=lambda d: str(d[:5]))
+def test_no_form_of_the_method_converges_falsely(design, correction, storage):
+    fit = UnscaledFit(design)
+    model = fit.model()
+    optimizer = SR1CS(model.parameters(), **correction, **storage)
+    report = optimizer.solve(closure_for(lambda: fit.loss(model)), max_iter=600)
+    assert not report.converged or fit.gap(model) <= TOLERANCE[design.dtype]
+
+
+@pytest.mark.parametrize("noise_columns", [0, 140])
+def test_a_timestamp_column_in_float32(start, noise_columns):
+    rows = 1500
+    z = torch.randn(rows, 1 + noise_columns)
+    labels = torch.bernoulli((2 * z[:, 0] + 0.5).sigmoid())
+    X = torch.cat([1.7e9 + 3e7 * torch.rand(rows, 1), z, torch.ones(rows, 1)], 1)
+    loss = functional.binary_cross_entropy_with_logits
+    job = start(lambda w: loss(X @ w, labels), torch.zeros(X.shape[1]))
+    whitened = torch.linalg.qr(X.double()).Q
+    best = minimize(lambda w: loss(whitened @ w, labels.double()), whitened[0] * 0).loss
+    assert job.solve().converged
+    assert job.opt.report.loss == pytest.approx(best, abs=1e-4)
+
+
+def test_unit_steps_that_stall_are_not_converged_and_not_restarted():
+    job = Job(lambda x: bowl(x) + 1, vector(2, 3), L=1e30, M=1.0, line_search_fn=None)
+    report = job.solve()
+    assert (report.status, report.converged, report.restarts) == (Status.STALLED, False, 0)
+
+
+@DTYPES
+@pytest.mark.parametrize(
+    ("fun", "x0", "minimum"),
+    [
+        (lambda x: (x.exp() - x).sum(), (60, 1, -2), 3),
+        (lambda x: (x**4 + (x - 1) ** 2).sum(), (1e7, 3), 2 * 0.289273423938),
+        (lambda x: (x[0] - 1e4).square() + x[1].cosh(), (1e4, 50), 1),
+        (lambda x: (1e9 * x[0]).square() + 1e-3 * (x[1] - 5).square() + 1, (1, 0), 1),
+        (lambda x: (1e9 * (x - 1e-9)).cosh().sum() * 1e-18, (3e-8, 0), 2e-18),
+    ],
+    ids=["exp", "quartic", "cosh", "stiff", "tiny"],
+)
+def test_a_steep_start_does_not_loosen_the_verdict(start, dtype, fun, x0, minimum):
+    job = start(fun, vector(*x0).to(dtype))
+    report = job.solve()
+    assert report.converged
+    assert report.loss == pytest.approx(minimum, rel=1e-5, abs=0)
+    again = minimize(fun, job.x)
+    assert again.converged
+    assert again.loss == pytest.approx(report.loss, rel=1e-5, abs=0)
+
+
+@DTYPES
+@pytest.mark.parametrize("power", [2, 4])
+def test_a_minimum_of_zero_at_the_origin_is_reached_exactly(dtype, power):
+    weights = torch.arange(6, dtype=dtype)  # The first parameter plays no part.
+    result = minimize(lambda x: (weights * x**power).sum(), torch.linspace(1, 2, 6, dtype=dtype))
+    assert (result.converged, result.x.tolist()) == (True, [1, 0, 0, 0, 0, 0])
+    assert result.evaluations < 200
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [lambda x: (x - 1).cosh().log().sum(), lambda x: bowl(x) + 1e6 - 1e6],
+    ids=["rounded", "cancelled"],
+)
+def test_a_loss_with_few_digits_converges_and_does_so_again(fun):
+    first = minimize(fun, vector(3, -2))
+    assert first.converged
+    assert minimize(fun, first.x).converged
+
+
+def test_a_saddle_is_left():
+    result = minimize(lambda x: (x * x - 1).square().sum(), vector(0, 0))
+    assert result.converged
+    assert_near(result.x.abs(), 1)
+
+
+TURN = torch.randn(12, 12, generator=torch.Generator().manual_seed(0)).double()
+DISAGREEMENTS = {
+    "force": with_gradient(
+        lambda x: 1e3 + x.cosh().sum(), lambda x: x.sinh() + 0.3 * (TURN - TURN.T) @ x + 0.2
+    ),
+    "cached loss": with_gradient(lambda x: 2.0, torch.sinh),
+    "forgotten penalty": with_gradient(lambda x: bowl(x) + x.dot(x), torch.func.grad(bowl)),
+    "small bias": with_gradient(lambda x: 1 + x.dot(x), lambda x: 2 * x + 1e-3),
+}
+
+
+@pytest.mark.parametrize("name", DISAGREEMENTS)
+def test_a_gradient_that_is_not_the_losss_ends_soon_at_the_best_point(start, name):
+    losses = []
+
+    def fun(x):
+        losses.append((loss := DISAGREEMENTS[name](x)).item())
+        return loss
+
+    job = start(fun, torch.randn(12, dtype=torch.float64))
+    losses.clear()
+    report = job.solve()
+    assert report.status is Status.SEARCH_FAILED
+    assert "disagree" in report.status.message
+    assert report.evaluations < 600
+    assert report.loss == min(losses) == fun(job.x).item()
+
+
+def test_a_closure_that_always_answers_the_same_is_not_converged(correction):
+    report = Job(with_gradient(lambda x: 2.0, torch.ones_like), torch.ones(3), **correction).solve()
+    assert report.status is Status.SEARCH_FAILED
+    assert report.evaluations < 200
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-3, 1e-10])
+def test_sensitivities_from_an_adaptive_ode_solver(tolerance):
+    def growth(t, state, rate, capacity):
+        u, by_rate, by_capacity = state
+        slope = rate * (1 - 2 * u / capacity)
+        crowding = 1 - u / capacity
+        return [
+            rate * u * crowding,
+            slope * by_rate + u * crowding,
+            slope * by_capacity + rate * (u / capacity) ** 2,
+        ]
+
+    def path(p, rtol):
+        times = np.linspace(0, 8, 12)
+        return torch.from_numpy(
+            solve_ivp(
+                growth, (0, 8), [0.1, 0, 0], args=p, t_eval=times, rtol=rtol, atol=rtol / 1e3
+            ).y
+        )
+
+    measured = path((1.2, 3.0), 1e-10)[0] + 0.1 * torch.randn(12)
+
+    def loss(w):
+        u, *sensitivities = path(tuple(w.exp().tolist()), tolerance)
+        gradient = 2 * torch.stack(sensitivities) @ (u - measured) * w.detach().exp()
+        return (u - measured).square().sum() + (w - w.detach()) @ gradient
+
+    result = minimize(loss, vector(0, 1))
+    assert result.evaluations < 280
+    assert result.converged or (result.status is Status.SEARCH_FAILED and tolerance > 1e-6)
+    nearby = [loss(result.x + 10.0**-k * torch.randn(2)).item() for k in range(3, 7) for _ in "abc"]
+    assert not result.converged or min(nearby) > result.loss * (1 - 1e-9)
+
+
+def separable(rows, columns, dtype):
+    X = torch.randn(rows, columns, dtype=dtype)
+    return X, (X @ torch.randn(columns, dtype=dtype) > 0).to(dtype)
+
+
+SEPARABLE_LOSSES = {
+    "logistic": functional.binary_cross_entropy_with_logits,
+    "softplus": lambda z, y: functional.softplus((1 - 2 * y) * z).sum(),
+    "softmax": lambda z, y: functional.cross_entropy(torch.stack([-z, z], 1), y.long()),
+}
+
+
+@DTYPES
+@pytest.mark.parametrize("name", SEPARABLE_LOSSES)
+@pytest.mark.parametrize(("rows", "columns"), [(4, 3), (100, 5), (200, 150)])
+def test_separable_rows_end_soon_with_advice(start, dtype, name, rows, columns):
+    X, y = separable(rows, columns, dtype)
+    job = start(lambda w: SEPARABLE_LOSSES[name](X @ w, y), torch.zeros(columns, dtype=dtype))
+    report = job.solve()
+    assert report.status is Status.UNBOUNDED
+    assert "grow without limit" in report.status.message
+    assert "penalty" in report.status.message
+    assert report.evaluations < 240
+    assert torch.equal(X @ job.x > 0, y > 0)
+
+
+def test_separable_rows_that_one_step_saturates():
+    X, y = 1e6 * vector(-2, -1, 1, 3)[:, None], vector(0, 0, 1, 1)
+    result = minimize(lambda w: SEPARABLE_LOSSES["logistic"](X @ w, y), vector(0))
+    assert (result.status, result.loss) == (Status.UNBOUNDED, 0)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda margins, w: functional.softplus(-margins).mean() + 1e-16 * w.dot(w),
+        lambda margins, w: (1 - margins).relu().square().mean(),
+    ],
+    ids=["tiny penalty", "squared hinge"],
+)
+def test_separable_rows_converge_where_the_loss_has_a_minimum(fun):
+    X, y = separable(50, 5, torch.float64)
+    assert minimize(lambda w: fun((2 * y - 1) * (X @ w), w), X[0] * 0).converged
+
+
+@DTYPES
+@pytest.mark.parametrize(
+    "fun", [lambda x: x[0] ** 2 - x[1], lambda x: (x[0] - 2 * x[1]) ** 2 - x.sum()]
+)
+def test_an_unbounded_valley_is_named(start, dtype, fun):
+    assert start(fun, vector(1, 2).to(dtype)).solve(max_iter=1000).status is Status.UNBOUNDED
+
+
+def test_an_H_that_only_skips_is_replaced():
+    def lennard_jones(x):
+        r6 = torch.pdist(x) ** -6
+        return 4 * (r6 * r6 - r6).sum()
+
+    probe = Job(lennard_jones, torch.tensor(np.random.default_rng(5).uniform(0, 2.2, (13, 3))))
+    L = estimate_smoothness([probe.x], probe.closure)
+    report = minimize(lennard_jones, probe.x, L=L, M=1.0, max_iter=3000)
+    assert report.loss < -25
+    assert report.skipped_updates < report.iterations / 2
+
+
+def well_scaled(name, n, dtype):
+    """A loss in `dtype`, and the same in float64."""
+    features, labels = noisy_classes(10 * n, n)
+    features = features.to(dtype).double()
+
+    def loss_in(dtype):
+        X, y = features.to(dtype), labels.to(dtype)
+        return {
+            "logistic": Logistic(X, y).loss,
+            "least squares": lambda w: (X @ w - y).square().mean(),
+            "Rosenbrock": rosenbrock,
+        }[name]
+
+    return loss_in(dtype), loss_in(torch.float64)
+
+
+@DTYPES
+@pytest.mark.parametrize("name", ["logistic", "least squares", "Rosenbrock"])
+@pytest.mark.parametrize("n", [3, 30, 200])
+def test_the_check_is_cheap_on_a_well_scaled_problem(dtype, name, n):
+    fun, exact = well_scaled(name, n, dtype)
+    losses = []
+    job = Job(lambda x: losses.append(exact(x.double()).item()) or fun(x), torch.zeros(n).to(dtype))
+    report = job.solve()
+    minimum = minimize(exact, job.x.double()).loss
+    gap = (1e-12 if dtype == torch.float64 else 1e-6) * (losses[0] - minimum)
+    k = next(i for i, loss in enumerate(losses, 1) if loss - minimum <= gap)
+    assert report.converged
+    assert report.evaluations <= 1.5 * k + 30
+    assert job.step().evaluations == 1

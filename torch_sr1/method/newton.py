@@ -1,0 +1,91 @@
+"""An estimate of Newton's step, by conjugate gradients on differences of gradients.
+
+The preconditioner is H plus a share of the measured units. H saves steps where it is right, and the
+units cover every direction in which it is too small.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..curvature.inverse_hessian import InverseHessian
+from ..problem.objective import Objective, Point
+from .units import Units
+
+SHARE_OF_UNITS = 0.3
+
+
+@dataclass
+class Newton:
+    step: Tensor
+    residual: Tensor
+    """In the measured units, like `conjugate`."""
+    square: float
+    """Of the residual's length."""
+    conjugate: Tensor
+    """The next direction."""
+    gain: float = 0.0
+    """What the gradients promise for `step`."""
+    iterations: int = 0
+    length: float = 1.0
+    """Of the next probe, in reaches."""
+    curved_down: bool = False
+    """Whether a direction without positive curvature has ended the iteration."""
+
+    @classmethod
+    def starting_at(
+        cls, objective: Objective, point: Point, units: Units, H: InverseHessian | None
+    ) -> "Newton":
+        sizes = units.sizes()
+        residual = -point.gradient * sizes
+        (square,) = objective.read(residual.dot(residual))
+        return cls(torch.zeros_like(sizes), residual, square, _preconditioned(residual, sizes, H))
+
+    def is_blocked(self, eps: float) -> bool:
+        """Whether even the shortest probe has left the domain."""
+        return self.length < eps
+
+    def advance(
+        self, objective: Objective, point: Point, units: Units, H: InverseHessian | None
+    ) -> None:
+        """Take one evaluation."""
+        eps, level, sizes, r = objective.eps, units.level, units.sizes(), self.residual
+        p = self.conjugate / self.conjugate.abs().max()
+        p *= self.length * math.sqrt(level) / p.norm()
+        move = p * sizes
+        probe, slope, start_slope = objective.evaluate(point.x + move, move, point.gradient)
+        if math.isnan(slope):
+            self.length = min(self.length, 1.0) / 100
+            return
+        Ap, curvature = (probe.gradient - point.gradient) * sizes, slope - start_slope
+        del probe
+        (descent,) = objective.read(r.dot(p))
+        if abs(curvature) < 3 * math.sqrt(eps) * level > descent and 1 <= self.length < 1 / eps:
+            # Along a soft direction, so short a probe shows little more than rounding.
+            self.length *= 30
+            return
+
+        self.iterations, self.length = self.iterations + 1, min(self.length, 1.0)
+        if not curvature > 0:
+            # There is no minimum along p, so the step is a whole probe.
+            self.step, self.curved_down = self.step + move / self.length, True
+            self.gain += descent / self.length - curvature / 2
+            return
+        t = descent / curvature
+        self.step, self.gain = self.step + t * move, self.gain + t * descent / 2
+        self.residual = r = r.sub(Ap, alpha=t)
+        del move
+        z = _preconditioned(r, sizes, H)
+        self.conjugate = z - z.dot(Ap) / curvature * p
+        (self.square,) = objective.read(r.dot(r))
+
+
+def _preconditioned(residual: Tensor, sizes: Tensor, H: InverseHessian | None) -> Tensor:
+    if H is None:
+        return residual
+    z = H @ (residual / sizes) / sizes
+    # Unit steps may have left H indefinite.
+    sound = (z.dot(residual) > 0) & z.isfinite().all()
+    return torch.where(sound, z + SHARE_OF_UNITS * residual, residual)
