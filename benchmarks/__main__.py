@@ -12,7 +12,7 @@ import torch
 from examples.common.libsvm import DataError
 from examples.common.race import save
 
-from . import ablation, fits, logistic, mnist, overhead, pinn, scaling
+from . import ablation, fits, logistic, mnist, overhead, pinn, scaling, units
 
 SUITES = {
     "logistic": logistic.float64,
@@ -21,11 +21,12 @@ SUITES = {
     "pinn": pinn.run,
     "nist": fits.nist,
     "mgh": fits.mgh,
+    "units": units.run,
     "mnist": mnist.run,
     "scaling": scaling.run,
     "ablation": ablation.run,
 }
-NEED_NO_DATA = {"overhead", "mgh", "scaling"}
+NEED_NO_DATA = {"overhead", "mgh", "scaling", "units"}
 
 
 def main() -> None:

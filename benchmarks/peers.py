@@ -14,8 +14,8 @@ from torch_sr1 import SR1CS
 from torch_sr1.method.rule import Rule
 
 
-def _scipy(name: str, **options: float) -> Method:
-    def run(params: list[Tensor], closure: Closure) -> None:
+def from_scipy(name: str, **options: float) -> Method:
+    def run(params: list[Tensor], closure: Closure) -> scipy.optimize.OptimizeResult:
         def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
             vector_to_parameters(torch.tensor(x, dtype=params[0].dtype), params)
             loss = closure().item()
@@ -26,7 +26,11 @@ def _scipy(name: str, **options: float) -> Method:
         with warnings.catch_warnings(), threadpool_limits({"libscipy_openblas": 1}):
             warnings.simplefilter("ignore")
             settings = {"maxiter": UNLIMITED, "gtol": 0, **options}
-            scipy.optimize.minimize(value_and_gradient, x0, jac=True, method=name, options=settings)
+            result = scipy.optimize.minimize(
+                value_and_gradient, x0, jac=True, method=name, options=settings
+            )
+        vector_to_parameters(torch.tensor(result.x, dtype=params[0].dtype), params)
+        return result
 
     return run
 
@@ -45,6 +49,6 @@ def all_methods(history_size: int = 100) -> dict[str, Method]:
     return {
         "SR1CS": sr1cs(),
         "LBFGS": lbfgs(history_size),
-        "SciPy BFGS": _scipy("BFGS"),
-        "SciPy L-BFGS-B": _scipy("L-BFGS-B", maxcor=history_size, ftol=0, maxfun=UNLIMITED),
+        "SciPy BFGS": from_scipy("BFGS"),
+        "SciPy L-BFGS-B": from_scipy("L-BFGS-B", maxcor=history_size, ftol=0, maxfun=UNLIMITED),
     }
