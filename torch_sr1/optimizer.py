@@ -1,6 +1,5 @@
 """SR1CS: the options, and the contract of `torch.optim.Optimizer`."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -11,20 +10,17 @@ from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
 from . import checkpoint
-from .curvature.budget import Plan, compression_warning, plan_storage
-from .curvature.inverse_hessian import InverseHessian
-from .method.descent import Descent
-from .method.loop import Loop
 from .method.measured import MeasuredRule
-from .method.paper import Corrections, PaperRule, first_scale
+from .method.paper import Corrections, PaperRule
 from .method.rule import Rule
-from .method.state import State
 from .options import OPTION_NAMES, Options, check_option, read_options
-from .problem.objective import Function, Objective, uncompiled
+from .problem.closure import Function, uncompiled
+from .problem.objective import Objective
 from .problem.parameters import FlatParameters
-from .problem.ranks import Ranks, several_ranks_are_running
+from .problem.ranks import Ranks
 from .report import Report
 from .schema import damaged
+from .session import Session, Setting
 
 Loss = TypeVar("Loss")
 
@@ -34,11 +30,6 @@ def _hooked_and_uncompiled(step: Function) -> Function:
     wrapped: Any = uncompiled(torch.optim.Optimizer.profile_hook_step(step))
     wrapped.hooked = True
     return cast(Function, wrapped)
-
-
-def _new_descent(options: Options, flat: FlatParameters, plan: Plan) -> Descent:
-    scale = 1.0 if options.L is None else first_scale(options.L)
-    return Descent(InverseHessian(flat.n, plan, flat.like, scale), options.L is not None)
 
 
 class SR1CS(torch.optim.Optimizer):
@@ -90,22 +81,19 @@ class SR1CS(torch.optim.Optimizer):
         process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> None:
         arguments = locals()
-        self._ranks = None if process_group is None else Ranks(process_group)
-        self._report: Report | None = None
-        self._warned: set[str] = set()
-        self._solver_state: State | None = None
+        self._session = Session(None if process_group is None else Ranks(process_group))
         self._constructed = False
         super().__init__(
             params, {name: check_option(name, arguments[name]) for name in OPTION_NAMES}
         )
         self._constructed = True
-        self._survey()
-        self._warn_of_other_ranks()
+        Setting.of(self.param_groups)
+        self._session.warn_of_other_ranks()
 
     @property
     def report(self) -> Report | None:
         """The report of the last `step()` or `solve()`; None before the first."""
-        return self._report
+        return self._session.report
 
     @_hooked_and_uncompiled
     def step(self, closure: Callable[[], Loss] | None = None) -> Loss:
@@ -122,7 +110,7 @@ class SR1CS(torch.optim.Optimizer):
                 "that it can call many times for an unscaled loss and gradient. "
                 "Call optimizer.step(closure) directly, in float32 or float64."
             )
-        result: Loss = self._run(closure).first_result
+        result: Loss = self._run(closure)
         return result
 
     @uncompiled
@@ -158,27 +146,26 @@ class SR1CS(torch.optim.Optimizer):
                 self._run(closure, max_iter, show)
         else:
             self._run(closure, max_iter, callback)
-        assert self._report is not None
-        return self._report
+        assert self._session.report is not None
+        return self._session.report
 
     def inverse_hessian(self) -> Tensor:
         """A dense n x n copy of H, over the flattened parameters that require a gradient.
 
         H steers the search. It is not an estimate of a covariance.
         """
-        options, flat, plan = self._survey()
+        options, flat, _ = setting = Setting.of(self.param_groups)
         needed = flat.n**2 * flat.dtype.itemsize
         if needed > options.max_memory:
             raise ValueError(
                 f"inverse_hessian() needs {needed} bytes for {flat.n} x {flat.n} entries, "
                 f"more than max_memory={options.max_memory}"
             )
-        state = self._usable_state(flat, plan)
-        return (state.descent if state else _new_descent(options, flat, plan)).H.to_dense()
+        return self._session.inverse_hessian(setting)
 
     def reset(self) -> None:
         """Forget the curvature: the next step starts as a new optimizer would."""
-        self._solver_state = None
+        self._session.state = None
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, with the options now in force. The next step starts from a new H."""
@@ -191,7 +178,7 @@ class SR1CS(torch.optim.Optimizer):
         super().add_param_group(param_group)
         if self._constructed:
             try:
-                self._survey()
+                Setting.of(self.param_groups)
             except ValueError:
                 del self.param_groups[count:]
                 raise
@@ -199,16 +186,17 @@ class SR1CS(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """A copy of the optimizer's state, which later steps do not change."""
         # The state is not per parameter, so it visits `self.state` only to be packed.
-        self.state[checkpoint.KEY] = checkpoint.save(self._solver_state, self._parameters())  # type: ignore[index]
+        self.state[checkpoint.KEY] = checkpoint.save(self._session.state, self._parameters())  # type: ignore[index]
         try:
             return super().state_dict()
         finally:
             self.state.clear()
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {name: getattr(self, name) for name in ("_ranks", "_report", "_constructed")}
-        state = {checkpoint.KEY: checkpoint.save(self._solver_state, self._parameters())}
-        return {**super().__getstate__(), **kept, "_warned": set(self._warned), "state": state}
+        session = self._session
+        kept = {"_ranks": session.ranks, "_report": session.report, "_warned": set(session.warned)}
+        state = {checkpoint.KEY: checkpoint.save(session.state, self._parameters())}
+        return {**super().__getstate__(), **kept, "state": state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # load_state_dict ends here too. Nothing is assigned until all of it has been checked.
@@ -221,46 +209,19 @@ class SR1CS(torch.optim.Optimizer):
                 raise ValueError(checkpoint.FOREIGN) from None
             raise damaged(f"its parameter groups lack {error}") from None
         solver_state = checkpoint.load(saved, params, like)
-        super().__setstate__({**state, "state": defaultdict(dict)})
-        self._solver_state = solver_state
+        if "defaults" in state:  # A pickle or a copy.
+            self._session = Session(state["_ranks"], None, state["_report"], state["_warned"])
+            super().__setstate__(
+                {"defaults": state["defaults"], "state": defaultdict(dict), "param_groups": []}
+            )
+            self._constructed = True
+        # In place, so that it reaches the optimizer inside a wrapper.
+        self.param_groups[:] = groups
+        self._session.state = solver_state
 
-    def _run(
-        self,
-        closure: Any,
-        max_iter: int | None = None,
-        callback: Callable[[Report], object] | None = None,
-    ) -> Objective:
-        options, flat, plan = self._survey()
-        objective = Objective(flat, closure, options.maximize, self._ranks, options.max_eval)
-        self._warn_of_other_ranks()
-        with objective.arithmetic():
-            state, rule = self._begin(objective, options, plan)
-
-            def after_iteration(report: Report) -> object:
-                self._warn_of_compression(state.descent.H, options)
-                return callback is not None and callback(report)
-
-            loop = Loop(state, objective, options, rule)
-            self._report = loop.run(max_iter or options.max_iter, callback and after_iteration)
-        self._warn_of_compression(state.descent.H, options)
-        return objective
-
-    def _begin(self, objective: Objective, options: Options, plan: Plan) -> tuple[State, Rule]:
-        """Evaluate the parameters as they stand, and keep as much of the state as still holds."""
-        flat = objective.flat
-        state = self._usable_state(flat, plan)
-        start = objective.start(state.point if state else None)
-        corrections = state.corrections if state else Corrections()
-        rule = self._rule(options, objective, corrections)
-        if state is None:
-            descent = _new_descent(options, flat, plan)
-            descent.shape(rule, start)
-            state = State.starting_at(start, flat.indices, descent, corrections)
-        elif start is not state.point:
-            state = State.starting_at(start, flat.indices, state.descent, corrections)
-        state.descent.leave_out_unused(objective)
-        self._solver_state = state
-        return state, rule
+    def _run(self, closure: Any, max_iter: int | None = None, callback: Any = None) -> Any:
+        setting = Setting.of(self.param_groups)
+        return self._session.run(setting, closure, self._rule, max_iter, callback)
 
     def _rule(self, options: Options, objective: Objective, corrections: Corrections) -> Rule:
         """The update rule. The benchmarks override this to try others."""
@@ -268,31 +229,6 @@ class SR1CS(torch.optim.Optimizer):
 
     def _parameters(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
-
-    def _survey(self) -> tuple[Options, FlatParameters, Plan]:
-        """Check options and parameters as they are now: either may change between steps."""
-        options, params = read_options(self.param_groups), self._parameters()
-        if not params:
-            raise ValueError("optimizer got an empty parameter list")
-        flat = FlatParameters(params, options.state_dtype)
-        plan = plan_storage(flat.n, flat.dtype.itemsize, options.history_size, options.max_memory)
-        return options, flat, plan
-
-    def _usable_state(self, flat: FlatParameters, plan: Plan) -> State | None:
-        """The state so far, under this plan and on this device, if it suits the parameters."""
-        state = self._solver_state
-        if (
-            state is None
-            or state.descent.updating
-            or state.descent.H.n != flat.n
-            or not state.descent.H.can_take(plan)
-            or state.trained != flat.indices
-        ):
-            return None
-        state.descent.adopt(plan)
-        if (state.point.x.device, state.point.x.dtype) != (flat.device, flat.dtype):
-            return checkpoint.moved(state, flat.like)
-        return state
 
     def _drop_repeats(self, group: dict[str, Any]) -> None:
         """Keep the first mention of each parameter, so that tied weights count once."""
@@ -308,20 +244,3 @@ class SR1CS(torch.optim.Optimizer):
             if id(param) not in seen:
                 seen.add(id(param))
                 group["params"].append(entry)
-
-    def _warn_of_other_ranks(self) -> None:
-        if self._ranks is None and several_ranks_are_running():
-            self._warn_once(
-                "several ranks are running and SR1CS has no process_group. If they train one "
-                "model, their line searches will disagree and can hang: "
-                "pass process_group=torch.distributed.group.WORLD."
-            )
-
-    def _warn_of_compression(self, H: InverseHessian, options: Options) -> None:
-        if H.compressions and H.plan.short_of_memory:
-            self._warn_once(compression_warning(H.n, H.plan, options.max_memory))
-
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warnings.warn(message, UserWarning, stacklevel=2)

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .problem.objective import Objective, Point, uncompiled
+from .problem.closure import uncompiled
+from .problem.objective import Objective, Point
 from .problem.parameters import FlatParameters
 
 # Lanczos approaches the top eigenvalue from below, and the paper needs L above it.
@@ -33,7 +34,7 @@ def estimate_smoothness(params: Iterable[Tensor], closure: Callable[[], Any]) ->
     flat = FlatParameters(tensors)
     objective = Objective(flat, closure)
     x, gradients = flat.read(), [p.grad for p in flat.params]
-    with objective.arithmetic():
+    with objective.closure.arithmetic():
         try:
             top = _top_eigenvalue(objective, objective.start(None))
         finally:

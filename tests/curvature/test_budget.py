@@ -131,7 +131,7 @@ def test_a_restart_frees_the_old_H_before_it_fills_the_new():
     job = slow_job(n, history_size=rows // 2, max_iter=30)
     with Allocations() as seen:
         job.step()
-        job.opt._solver_state.descent.known.d.neg_()  # As if rounding had made H indefinite.
+        job.opt._session.state.descent.known.d.neg_()  # As if rounding had made H indefinite.
         assert job.step().restarts == 1
     assert seen.peak <= 8 * n * (rows + WORKING_VECTORS)
 

@@ -1,33 +1,15 @@
 """Parameters and a closure, seen as f(x) and g(x) on one flat vector."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from numbers import Real
-from typing import Any, NamedTuple, TypeVar, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .closure import EXAMPLE, Closure
 from .parameters import FlatParameters
 from .ranks import Ranks
-
-CLOSURE_EXAMPLE = """
-    def closure():
-        optimizer.zero_grad()
-        loss = loss_fn(model(inputs), targets)
-        loss.backward()
-        return loss
-
-    optimizer.step(closure)"""
-
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def uncompiled(function: Function) -> Function:
-    """Keep torch.compile out of a function that branches on losses. Compiled models still are."""
-    return cast(Function, torch.compiler.disable(function))
 
 
 class Point(NamedTuple):
@@ -52,40 +34,24 @@ class Objective:
         ranks: Ranks | None = None,
         max_eval: int | None = None,
     ) -> None:
-        if not callable(closure):
-            raise TypeError(
-                "a closure is needed, because the loss is evaluated several times in a step:\n"
-                + CLOSURE_EXAMPLE
-            )
+        self.closure = Closure(closure, flat)
         if flat.n == 0:
             raise ValueError("nothing to optimize: no non-empty parameter has requires_grad=True")
         self.flat = flat
         self.eps = flat.eps
         self.sign = -1.0 if maximize else 1.0
-        self.evaluations = 0
-        self.first_result: Any = None
         self.unused: list[int] = []
         """Which of the flat parameters had no gradient at the first evaluation."""
         self.lowest: Point | None = None
         """The lowest of the points that `evaluate` has returned."""
-        self._closure = closure
         self._ranks = ranks
         self._max_eval = max_eval or math.inf
         self._used = [False] * len(flat.params)
         self._grad_belongs_to: Tensor | None = None
-        device = flat.device.type
-        self._in_autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(
-            device
-        )
 
-    @contextmanager
-    def arithmetic(self) -> Iterator[None]:
-        """The context for a run: no graph and no autocast, except inside the closure."""
-        with ExitStack() as stack:
-            stack.enter_context(torch.no_grad())
-            if self._in_autocast:
-                stack.enter_context(torch.autocast(self.flat.device.type, enabled=False))
-            yield
+    @property
+    def evaluations(self) -> int:
+        return self.closure.calls
 
     def can_evaluate(self, times: int = 1) -> bool:
         return self.evaluations + times <= self._max_eval
@@ -150,49 +116,18 @@ class Objective:
             self.flat.write(point.x)
             self.flat.write_gradient(self.sign * point.gradient, self._used)
         self._grad_belongs_to = None
-        if self._in_autocast:
-            torch.clear_autocast_cache()
+        self.closure.forget_casts()
 
     def _call(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        for p in self.flat.params:
-            p.grad = None
-        self.evaluations += 1
-        first = self.evaluations == 1
-        with torch.enable_grad():
-            result = self._call_in_autocast() if self._in_autocast else self._closure()
-        loss = self._as_loss(result)
-        gradient = self.flat.read_gradient()
+        loss, gradient = self.closure()
+        first, result = self.evaluations == 1, self.closure.first_result
+        if isinstance(result, Tensor) and result.dtype != torch.float64:
+            self.eps = torch.finfo(torch.float32).eps
         used = [p.grad is not None for p in self.flat.params]
         if self._ranks is not None:
             loss, gradient, used = self._ranks.average(x, loss, gradient, used, first)
         self._used = [before or now for before, now in zip(self._used, used, strict=True)]
-        if first:
-            self.first_result = result
         return (loss, gradient) if self.sign > 0 else (-loss, -gradient)
-
-    def _call_in_autocast(self) -> Any:
-        # Autocast would reuse its casts of the weights as they were before the last write.
-        torch.clear_autocast_cache()
-        with torch.autocast(self.flat.device.type):
-            return self._closure()
-
-    def _as_loss(self, result: Any) -> Tensor:
-        if isinstance(result, Real):
-            return self.flat.like.new_full((), float(result))
-        if not isinstance(result, Tensor):
-            got = "None" if result is None else f"a {type(result).__name__}"
-            raise TypeError(
-                f"the closure returned {got}; it must return the loss:\n{CLOSURE_EXAMPLE}"
-            )
-        if result.numel() != 1 or result.is_complex():
-            raise ValueError(
-                f"the loss must be one real scalar; got {result.dtype} of shape "
-                f"{tuple(result.shape)}. Reduce it, for example with loss.sum() or loss.mean()."
-            )
-        if result.dtype != torch.float64:
-            self.eps = torch.finfo(torch.float32).eps
-        loss = result.detach().to(self.flat.device, self.flat.dtype)
-        return loss.reshape(()) if loss.ndim else loss
 
     def _check_start(self, loss: float, grad_norm: float, x_norm: float) -> None:
         checked = {"loss": loss, "gradient": grad_norm, "parameters' norm": x_norm}
@@ -205,5 +140,5 @@ class Objective:
         if not any(self._used):
             raise RuntimeError(
                 "the closure gave none of the optimizer's parameters a gradient; it must call "
-                f"backward() on a loss that depends on them:\n{CLOSURE_EXAMPLE}"
+                f"backward() on a loss that depends on them:\n{EXAMPLE}"
             )

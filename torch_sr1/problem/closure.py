@@ -1,0 +1,88 @@
+"""Calling the user's closure, in the modes that it expects, and reading what it returns."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from numbers import Real
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from .parameters import FlatParameters
+
+EXAMPLE = """
+    def closure():
+        optimizer.zero_grad()
+        loss = loss_fn(model(inputs), targets)
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)"""
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def uncompiled(function: Function) -> Function:
+    """Keep torch.compile out of a function that branches on losses. Compiled models still are."""
+    return cast(Function, torch.compiler.disable(function))
+
+
+class Closure:
+    def __init__(self, function: Callable[[], Any], flat: FlatParameters) -> None:
+        if not callable(function):
+            raise TypeError(
+                "a closure is needed, because the loss is evaluated several times in a step:\n"
+                + EXAMPLE
+            )
+        self.calls = 0
+        self.first_result: Any = None
+        self._function, self._flat = function, flat
+        device = flat.device.type
+        self._in_autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(
+            device
+        )
+
+    @contextmanager
+    def arithmetic(self) -> Iterator[None]:
+        """The context for a run: no graph and no autocast, except inside the closure."""
+        with ExitStack() as stack:
+            stack.enter_context(torch.no_grad())
+            if self._in_autocast:
+                stack.enter_context(torch.autocast(self._flat.device.type, enabled=False))
+            yield
+
+    def __call__(self) -> tuple[Tensor, Tensor]:
+        """The loss and the flat gradient at the parameters as they stand."""
+        for p in self._flat.params:
+            p.grad = None
+        self.calls += 1
+        self.forget_casts()
+        with torch.enable_grad():
+            if self._in_autocast:
+                with torch.autocast(self._flat.device.type):
+                    result = self._function()
+            else:
+                result = self._function()
+        if self.calls == 1:
+            self.first_result = result
+        return self._as_loss(result), self._flat.read_gradient()
+
+    def forget_casts(self) -> None:
+        """Autocast would reuse its casts of the weights as they were before the last write."""
+        if self._in_autocast:
+            torch.clear_autocast_cache()
+
+    def _as_loss(self, result: Any) -> Tensor:
+        flat = self._flat
+        if not isinstance(result, Tensor):
+            if isinstance(result, Real):
+                return flat.like.new_full((), float(result))
+            got = "None" if result is None else f"a {type(result).__name__}"
+            raise TypeError(f"the closure returned {got}; it must return the loss:\n{EXAMPLE}")
+        if result.numel() != 1 or result.is_complex():
+            raise ValueError(
+                f"the loss must be one real scalar; got {result.dtype} of shape "
+                f"{tuple(result.shape)}. Reduce it, for example with loss.sum() or loss.mean()."
+            )
+        loss = result.detach().to(flat.device, flat.dtype)
+        return loss.reshape(()) if loss.ndim else loss

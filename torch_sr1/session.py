@@ -1,0 +1,135 @@
+"""What an optimizer keeps between its calls, and how a call takes that up."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from . import checkpoint
+from .curvature.budget import Plan, compression_warning, plan_storage
+from .curvature.inverse_hessian import InverseHessian
+from .method.descent import Descent
+from .method.loop import Callback, Loop
+from .method.paper import Corrections, first_scale
+from .method.rule import Rule
+from .method.state import State
+from .options import Options, read_options
+from .problem.objective import Objective
+from .problem.parameters import FlatParameters
+from .problem.ranks import Ranks, several_ranks_are_running
+from .report import Report
+
+RuleMaker = Callable[[Options, Objective, Corrections], Rule]
+
+
+class Setting(NamedTuple):
+    """Options and parameters as they are now: either may change between steps."""
+
+    options: Options
+    flat: FlatParameters
+    plan: Plan
+
+    @classmethod
+    def of(cls, groups: list[dict[str, Any]]) -> "Setting":
+        """Check the groups, or raise a ValueError."""
+        options, params = read_options(groups), [p for group in groups for p in group["params"]]
+        if not params:
+            raise ValueError("optimizer got an empty parameter list")
+        flat = FlatParameters(params, options.state_dtype)
+        plan = plan_storage(flat.n, flat.dtype.itemsize, options.history_size, options.max_memory)
+        return cls(options, flat, plan)
+
+    def new_descent(self) -> Descent:
+        options, flat, plan = self
+        scale = 1.0 if options.L is None else first_scale(options.L)
+        return Descent(InverseHessian(flat.n, plan, flat.like, scale), options.L is not None)
+
+
+@dataclass
+class Session:
+    """All that changes in an optimizer is in here, because Lightning's and Fabric's wrappers
+    forward reads of an attribute but not writes."""
+
+    ranks: Ranks | None
+    state: State | None = None
+    report: Report | None = None
+    warned: set[str] = field(default_factory=set)
+
+    def run(
+        self,
+        setting: Setting,
+        closure: Any,
+        make_rule: RuleMaker,
+        max_iter: int | None,
+        callback: Callback | None,
+    ) -> Any:
+        """One `step()` or `solve()`. Return the closure's first result."""
+        options = setting.options
+        objective = Objective(setting.flat, closure, options.maximize, self.ranks, options.max_eval)
+        self.warn_of_other_ranks()
+
+        def after_iteration(report: Report) -> object:
+            self._warn_of_compression(options)
+            return callback is not None and callback(report)
+
+        with objective.closure.arithmetic():
+            loop = self._begin(setting, objective, make_rule)
+            self.report = loop.run(max_iter or options.max_iter, callback and after_iteration)
+        self._warn_of_compression(options)
+        return objective.closure.first_result
+
+    def inverse_hessian(self, setting: Setting) -> Tensor:
+        state = self._usable_state(setting)
+        return (state.descent if state else setting.new_descent()).H.to_dense()
+
+    def warn_of_other_ranks(self) -> None:
+        if self.ranks is None and several_ranks_are_running():
+            self._warn_once(
+                "several ranks are running and SR1CS has no process_group. If they train one "
+                "model, their line searches will disagree and can hang: "
+                "pass process_group=torch.distributed.group.WORLD."
+            )
+
+    def _begin(self, setting: Setting, objective: Objective, make_rule: RuleMaker) -> Loop:
+        """Evaluate the parameters as they stand, and keep as much of the state as still holds."""
+        state, trained = self._usable_state(setting), setting.flat.indices
+        start = objective.start(state.point if state else None)
+        corrections = state.corrections if state else Corrections()
+        rule = make_rule(setting.options, objective, corrections)
+        if state is None:
+            descent = setting.new_descent()
+            descent.shape(rule, start)
+            state = State.starting_at(start, trained, descent, corrections)
+        elif start is not state.point:
+            state = State.starting_at(start, trained, state.descent, corrections)
+        state.descent.leave_out_unused(objective)
+        self.state = state
+        return Loop(state, objective, setting.options, rule)
+
+    def _usable_state(self, setting: Setting) -> State | None:
+        """The state so far, under this plan and on this device, if it suits the parameters."""
+        state, flat = self.state, setting.flat
+        if (
+            state is None
+            or state.descent.updating
+            or state.descent.H.n != flat.n
+            or not state.descent.H.can_take(setting.plan)
+            or state.trained != flat.indices
+        ):
+            return None
+        state.descent.adopt(setting.plan)
+        if (state.point.x.device, state.point.x.dtype) != (flat.device, flat.dtype):
+            return checkpoint.moved(state, flat.like)
+        return state
+
+    def _warn_of_compression(self, options: Options) -> None:
+        H = self.state and self.state.descent.H
+        if H and H.compressions and H.plan.short_of_memory:
+            self._warn_once(compression_warning(H.n, H.plan, options.max_memory))
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self.warned:
+            self.warned.add(message)
+            warnings.warn(message, UserWarning, stacklevel=2)
