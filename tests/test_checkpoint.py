@@ -3,10 +3,15 @@ import functools
 import io
 import pickle
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
+from torch.distributed.checkpoint.state_dict import get_state_dict
+
+from torch_sr1 import SR1CS, minimize
+from torch_sr1.curvature.terms import Terms
 
 from .helpers import Job, bowl, rosenbrock, vector
 
@@ -130,7 +135,7 @@ def test_state_dict_hooks_see_the_whole_state():
     job.step()
     job.opt.register_state_dict_post_hook(lambda _, state: seen.append(list(state["state"])))
     job.opt.state_dict()
-    assert seen == [["sr1cs"]]
+    assert seen == [[0, "sr1cs"]]
 
 
 def paths(tree, above=()):
@@ -173,3 +178,56 @@ def test_lists_and_tuples_are_alike(version, sequence):
     job.opt.load_state_dict(state | {"state": converted(state["state"])})
     assert job.step() == twin.step()
     assert torch.equal(job.H, twin.H)
+
+
+def test_state_dict_pre_hooks_run_before_the_state_is_read():
+    job = Job()
+    job.step()
+    job.opt.register_state_dict_pre_hook(SR1CS.reset)
+    assert job.opt.state_dict()["state"]["sr1cs"]["solver"] is None
+
+
+def test_a_checkpoint_after_an_interrupt_in_the_first_fold_loads():
+    job = Job(rosenbrock, torch.zeros(130, dtype=torch.float64))
+    with (
+        mock.patch.object(Terms, "add_to", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        job.solve()
+    resumed = Job(rosenbrock, job.x)
+    resumed.opt.load_state_dict(through_a_file(job.opt.state_dict()))
+    assert resumed.step() == job.step()
+    assert resumed.opt.report.iterations == 20
+
+
+def test_inference_mode_around_a_load_or_a_run_does_no_harm(storage):
+    job = Job(max_iter=3, **storage)
+    job.step()
+    resumed = Job(x0=job.x)
+    with torch.inference_mode():
+        resumed.opt.load_state_dict(through_a_file(job.opt.state_dict()))
+        resumed.step()
+        assert minimize(bowl, torch.zeros(3)).converged
+    assert resumed.step() == job.step(2)
+
+
+def test_running_totals_are_kept_where_LBFGS_keeps_them():
+    job = Job(max_iter=4)
+    assert job.opt.state == {job.x: {"n_iter": 0, "func_evals": 0}}
+    job.step(2)
+    saved, calls = job.opt.state_dict(), job.calls
+    job.solve(max_iter=3)
+    assert job.opt.state[job.x] == {"n_iter": 11, "func_evals": job.calls}
+    for opt in (copy.deepcopy(job.opt), job.opt):
+        assert list(opt.state.values()) == [{"n_iter": 11, "func_evals": job.calls}]
+        opt.load_state_dict(saved)
+        assert list(opt.state.values()) == [{"n_iter": 8, "func_evals": calls}]
+
+
+def test_get_state_dict_leaves_the_optimizer_as_it_was():
+    model = torch.nn.Linear(2, 1)
+    opt = SR1CS(model.parameters())
+    # It knows only state that belongs to a parameter. docs/frameworks.md has a route that works.
+    with pytest.raises(KeyError, match="sr1cs"):
+        get_state_dict(model, opt)
+    assert (opt.param_groups[0]["lr"], model.weight.grad) == (1.0, None)

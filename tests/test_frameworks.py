@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_sr1 import SR1CS
 
-from .helpers import assert_near, closure_for
+from .helpers import Job, assert_near, closure_for
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -124,3 +124,26 @@ def test_gpytorch_exact_gp(correction, dtype, tolerance):
     assert opt.solve(closure_for(lambda: -likelihood(model(x), y))).converged
     found = [model.kernel.base_kernel.lengthscale, model.kernel.outputscale, model.likelihood.noise]
     assert_near(torch.cat([value.flatten() for value in found]).log(), simplex.x, tolerance)
+
+
+@pytest.mark.parametrize("wrapper", ["Lightning", "Fabric"])
+def test_a_wrapper_and_its_optimizer_stay_one(wrapper):
+    job = Job(max_iter=3)
+    inner, fresh = job.opt, job.H
+    if wrapper == "Fabric":
+        wrapped = lightning.Fabric(accelerator="cpu").setup_optimizers(inner)
+    else:
+        wrapped = lightning.pytorch.core.optimizer.LightningOptimizer(inner)
+    report = wrapped.solve(job.closure, max_iter=5)
+    assert inner.report is report
+    saved, H = wrapped.state_dict(), inner.inverse_hessian()
+    assert not torch.equal(H, fresh)
+
+    inner.step(job.closure)
+    assert wrapped.report.iterations == 3
+    wrapped.reset()
+    assert torch.equal(inner.inverse_hessian(), fresh)
+    inner.param_groups[0]["max_iter"] = 9
+    wrapped.load_state_dict(saved)
+    assert torch.equal(inner.inverse_hessian(), H)
+    assert (inner.param_groups[0]["max_iter"], inner.state[job.x]["n_iter"]) == (3, 5)

@@ -152,3 +152,15 @@ def test_a_report_is_frozen_and_readable():
     assert "raise max_iter" in lines[0]
     assert f"20 iterations, {job.calls} evaluations" in lines[2]
     assert len({status.message for status in Status}) == len(Status)
+
+
+@pytest.mark.parametrize("steps", [3, 7, 10, 30])
+def test_a_schedule_that_ends_at_zero_works(steps):
+    job = Job(bowl, lr=0.7)
+    scheduler = torch.optim.lr_scheduler.LinearLR(job.opt, 1.0, 0.0, total_iters=steps)
+    for _ in range(steps + 1):
+        job.step()
+        scheduler.step()
+    job.opt.param_groups[0]["lr"] -= 1e-17
+    assert job.step().iterations == 0
+    assert_near(job.x, 1)

@@ -46,6 +46,7 @@ from .schema import (
 
 FORMAT_VERSION = 2
 KEY = "sr1cs"
+TOTALS = {"n_iter": COUNT, "func_evals": COUNT}
 FOREIGN = "this state_dict was not saved by SR1CS: it has no format_version"
 
 
@@ -170,6 +171,12 @@ def load(saved: Any, params: Sequence[Tensor], like: Tensor) -> State | None:
         return _state_from(fields, like)
     except ValueError as error:
         raise damaged(str(error)) from error
+
+
+def load_totals(saved: Any) -> dict[str, int]:
+    """The counts under the first parameter. Format 1 has none."""
+    totals: dict[str, int] = checked(saved or dict.fromkeys(TOTALS, 0), TOTALS, "state[0]")
+    return totals
 
 
 def moved(state: State, like: Tensor) -> State:

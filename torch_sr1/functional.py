@@ -32,7 +32,8 @@ def minimize(fun: Callable[[Tensor], Tensor], x0: Tensor, **options: Any) -> Min
             f"x0 must be a floating-point or complex tensor; got {got}. "
             "Use torch.as_tensor(x0, dtype=torch.float64)."
         )
-    x = x0.detach().clone().requires_grad_()
+    with torch.inference_mode(False):
+        x = x0.detach().clone().requires_grad_()
 
     def closure() -> Tensor:
         loss = fun(x)

@@ -88,6 +88,7 @@ class SR1CS(torch.optim.Optimizer):
         )
         self._constructed = True
         Setting.of(self.param_groups)
+        self._totals()
         self._session.warn_of_other_ranks()
 
     @property
@@ -185,19 +186,21 @@ class SR1CS(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the optimizer's state, which later steps do not change."""
-        # The state is not per parameter, so it visits `self.state` only to be packed.
-        self.state[checkpoint.KEY] = checkpoint.save(self._session.state, self._parameters())  # type: ignore[index]
+        # H is not per parameter, so it visits `self.state` only to be packed: after the user's
+        # pre-hooks, and before their post-hooks.
         try:
-            return super().state_dict()
+            with self.register_state_dict_pre_hook(lambda _: self.state.update(self._saved())):
+                return super().state_dict()
         finally:
-            self.state.clear()
+            self.state.pop(checkpoint.KEY, None)  # type: ignore[call-overload]
+            self.state[self._parameters()[0]] = dict(self._totals())
 
     def __getstate__(self) -> dict[str, Any]:
         session = self._session
         kept = {"_ranks": session.ranks, "_report": session.report, "_warned": set(session.warned)}
-        state = {checkpoint.KEY: checkpoint.save(session.state, self._parameters())}
-        return {**super().__getstate__(), **kept, "state": state}
+        return {**super().__getstate__(), **kept, "state": {**self.state, **self._saved()}}
 
+    @torch.inference_mode(False)
     def __setstate__(self, state: dict[str, Any]) -> None:
         # load_state_dict ends here too. Nothing is assigned until all of it has been checked.
         saved, groups = state["state"].get(checkpoint.KEY), state["param_groups"]
@@ -209,6 +212,7 @@ class SR1CS(torch.optim.Optimizer):
                 raise ValueError(checkpoint.FOREIGN) from None
             raise damaged(f"its parameter groups lack {error}") from None
         solver_state = checkpoint.load(saved, params, like)
+        totals = checkpoint.load_totals(state["state"].get(params[0]))
         if "defaults" in state:  # A pickle or a copy.
             self._session = Session(state["_ranks"], None, state["_report"], state["_warned"])
             super().__setstate__(
@@ -217,11 +221,23 @@ class SR1CS(torch.optim.Optimizer):
             self._constructed = True
         # In place, so that it reaches the optimizer inside a wrapper.
         self.param_groups[:] = groups
+        self.state.clear()
+        self.state[params[0]] = totals
         self._session.state = solver_state
+
+    def _saved(self) -> dict[Any, Any]:
+        return {checkpoint.KEY: checkpoint.save(self._session.state, self._parameters())}
+
+    def _totals(self) -> dict[str, int]:
+        """The running counts, where LBFGS keeps them."""
+        totals: dict[str, int] = self.state[self._parameters()[0]]
+        for name in checkpoint.TOTALS:
+            totals.setdefault(name, 0)
+        return totals
 
     def _run(self, closure: Any, max_iter: int | None = None, callback: Any = None) -> Any:
         setting = Setting.of(self.param_groups)
-        return self._session.run(setting, closure, self._rule, max_iter, callback)
+        return self._session.run(setting, closure, self._rule, self._totals(), max_iter, callback)
 
     def _rule(self, options: Options, objective: Objective, corrections: Corrections) -> Rule:
         """The update rule. The benchmarks override this to try others."""

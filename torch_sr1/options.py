@@ -82,6 +82,8 @@ def check_option(name: str, value: Any) -> Any:
     """Return the option as a plain value, or raise a ValueError that says what is allowed."""
     is_valid, allowed = _RULES[name]
     value = plain(value)
+    if name == "lr" and _is_number(value) and -1e-12 < value < 0:
+        return 0.0  # A scheduler on its way to zero can round to just below.
     if not is_valid(value):
         raise ValueError(f"{name} must be {allowed}; got {value!r}")
     return value

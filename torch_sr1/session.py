@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from . import checkpoint
@@ -14,11 +15,12 @@ from .method.descent import Descent
 from .method.loop import Callback, Loop
 from .method.paper import Corrections, first_scale
 from .method.rule import Rule
+from .method.sameness import is_same_objective
 from .method.state import State
 from .options import Options, read_options
 from .problem.objective import Objective
 from .problem.parameters import FlatParameters
-from .problem.ranks import Ranks, several_ranks_are_running
+from .problem.ranks import Ranks, Roughly, several_ranks_are_running
 from .report import Report
 
 RuleMaker = Callable[[Options, Objective, Corrections], Rule]
@@ -62,6 +64,7 @@ class Session:
         setting: Setting,
         closure: Any,
         make_rule: RuleMaker,
+        totals: dict[str, int],
         max_iter: int | None,
         callback: Callback | None,
     ) -> Any:
@@ -74,12 +77,24 @@ class Session:
             self._warn_of_compression(options)
             return callback is not None and callback(report)
 
-        with objective.closure.arithmetic():
-            loop = self._begin(setting, objective, make_rule)
-            self.report = loop.run(max_iter or options.max_iter, callback and after_iteration)
+        max_iter, loop = max_iter or options.max_iter, None
+        try:
+            with objective.closure.arithmetic():
+                loop = self._begin(setting, objective, make_rule, max_iter)
+                self.report = loop.run(max_iter, callback and after_iteration)
+        finally:
+            totals["n_iter"] += loop.iterations if loop else 0
+            totals["func_evals"] += objective.evaluations
         self._warn_of_compression(options)
+        if objective.closure_moves_x:
+            self._warn_once(
+                "the closure changes the parameters in place. SR1CS takes the point as the closure "
+                "leaves it, but cannot tell that it has converged there. To keep parameters in a "
+                "range, pass bounds=(lower, upper) and drop the clamp."
+            )
         return objective.closure.first_result
 
+    @torch.inference_mode(False)
     def inverse_hessian(self, setting: Setting) -> Tensor:
         state = self._usable_state(setting)
         return (state.descent if state else setting.new_descent()).H.to_dense()
@@ -92,17 +107,21 @@ class Session:
                 "pass process_group=torch.distributed.group.WORLD."
             )
 
-    def _begin(self, setting: Setting, objective: Objective, make_rule: RuleMaker) -> Loop:
+    def _begin(
+        self, setting: Setting, objective: Objective, make_rule: RuleMaker, max_iter: int
+    ) -> Loop:
         """Evaluate the parameters as they stand, and keep as much of the state as still holds."""
         state, trained = self._usable_state(setting), setting.flat.indices
-        start = objective.start(state.point if state else None)
+        if self.ranks is not None:
+            self.ranks.require_equal(_facts(setting, state, max_iter), setting.flat.device)
+        start = objective.start()
         corrections = state.corrections if state else Corrections()
         rule = make_rule(setting.options, objective, corrections)
         if state is None:
             descent = setting.new_descent()
             descent.shape(rule, start)
             state = State.starting_at(start, trained, descent, corrections)
-        elif start is not state.point:
+        elif not is_same_objective(state, start, objective):
             state = State.starting_at(start, trained, state.descent, corrections)
         state.descent.leave_out_unused(objective)
         self.state = state
@@ -133,3 +152,27 @@ class Session:
         if message not in self.warned:
             self.warned.add(message)
             warnings.warn(message, UserWarning, stacklevel=2)
+
+
+def _facts(setting: Setting, state: State | None, max_iter: int) -> dict[str, object]:
+    """What all ranks must share, each under the words that name it in an error."""
+    options, flat, _ = setting
+    advice = {
+        "L": "Compute it once, or give estimate_smoothness the process_group.",
+        "lr": "Feed a scheduler such as ReduceLROnPlateau optimizer.report.loss, the average.",
+    }
+    values = vars(options) | {"L": Roughly(options.L or 0), "max_iter": max_iter}
+    history = state and (state.seen.stall, state.point.loss, state.seen.ended, state.pace)
+    return {
+        "the parameters' sizes, dtypes or requires_grad. Build the same model on every rank.": (
+            [
+                (index, p.numel(), p.dtype)
+                for index, p in zip(flat.indices, flat.params, strict=True)
+            ]
+        ),
+        "the optimizer's state. Load a checkpoint, or call reset(), on every rank.": history,
+        **{
+            f"{name}. {advice.get(name, 'Give every rank the same value.')}": value
+            for name, value in values.items()
+        },
+    }

@@ -10,6 +10,7 @@ from torch import Tensor
 from .problem.closure import uncompiled
 from .problem.objective import Objective, Point
 from .problem.parameters import FlatParameters
+from .problem.ranks import Ranks
 
 # Lanczos approaches the top eigenvalue from below, and the paper needs L above it.
 MARGIN = 1.1
@@ -24,19 +25,28 @@ LEAST_AGREEMENT = 0.2
 
 
 @uncompiled
-def estimate_smoothness(params: Iterable[Tensor], closure: Callable[[], Any]) -> float:
+def estimate_smoothness(
+    params: Iterable[Tensor],
+    closure: Callable[[], Any],
+    *,
+    process_group: "torch.distributed.ProcessGroup | None" = None,
+) -> float:
     """Return 1.1 times the largest absolute eigenvalue of the Hessian at the current parameters.
 
     It is a local value: the curvature elsewhere may be higher. It takes at most 61 calls of the
     closure, and leaves the parameters, their `.grad` and the random generators as they were.
+    With a `process_group` it is that of the loss averaged over the ranks, and the same on all.
     """
     tensors = _tensors_in(params)
     flat = FlatParameters(tensors)
-    objective = Objective(flat, closure)
+    ranks = None if process_group is None else Ranks(process_group)
+    objective = Objective(flat, closure, ranks=ranks)
+    if ranks is not None:
+        ranks.require_equal({"the number of parameters.": flat.n}, flat.device)
     x, gradients = flat.read(), [p.grad for p in flat.params]
     with objective.closure.arithmetic():
         try:
-            top = _top_eigenvalue(objective, objective.start(None))
+            top = _top_eigenvalue(objective, objective.start())
         finally:
             flat.write(x)
             torch.clear_autocast_cache()
@@ -67,26 +77,27 @@ def _top_eigenvalue(objective: Objective, point: Point) -> float:
     # Near the origin, a distance relative to x would be lost in the gradient's rounding.
     h = 30 * math.sqrt(objective.eps) * max(point.x_norm, 0.1)
     # The first product points along the highest curvatures, where the step matters most.
-    h, vector = _checked_product(objective, point, vector / _norm(vector), h)
-    if _norm(vector) == 0:
+    h, vector = _checked_product(objective, point, vector / _norm(objective, vector), h)
+    if _norm(objective, vector) == 0:
         return 0.0
-    vector = vector / _norm(vector)
+    vector = vector / _norm(objective, vector)
     h, product = _checked_product(objective, point, vector, 10 * h)
     previous, beta = torch.zeros_like(vector), 0.0
     tridiagonal = torch.zeros(STEPS + 1, STEPS + 1, dtype=torch.float64, device="cpu")
     for k in range(min(n, STEPS)):
         if k > 0:
             product = _hessian_times(objective, point, vector, h)
-        alpha, size = product.dot(vector).item(), _norm(product)
+        alpha, size = objective.read(product.dot(vector))[0], _norm(objective, product)
         if not math.isfinite(size):
             raise _at_the_edge(h)
         residual = product - alpha * vector - beta * previous
-        beta = _norm(residual)
+        beta = _norm(objective, residual)
         tridiagonal[k, k], tridiagonal[k + 1, k] = alpha, beta
         if beta <= math.sqrt(objective.eps) * size:
             break
         previous, vector = vector, residual / beta
-    return float(torch.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1]).abs().max())
+    top = torch.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1]).abs().max()
+    return objective.read(top.to(point.x))[0]
 
 
 def _checked_product(
@@ -96,11 +107,12 @@ def _checked_product(
 
     If there is none, as on a kink or a saturated sigmoid, the longest step that shows a change.
     """
-    rounding = objective.eps * _norm(point.gradient)
+    rounding = objective.eps * _norm(objective, point.gradient)
     best, least_error, longer, descending = None, LEAST_AGREEMENT, None, False
+    is_blank = True
     for _ in range(MAX_TRIALS):
         product = _hessian_times(objective, point, vector, h)
-        size = _norm(product)
+        size = _norm(objective, product)
         if not math.isfinite(size):
             h, longer, descending = h / 1e3, None, True
         elif size == 0 and descending and best is None:
@@ -109,9 +121,11 @@ def _checked_product(
             # Lost in rounding. Both ways are tried, since one may lead only into saturation.
             best, h = (h, torch.zeros_like(product)), -30 * h
         else:
-            error = math.inf if longer is None or size == 0 else _norm(product - longer) / size
-            if error < least_error or best is None or not best[1].any():
-                best, least_error = (h, product), min(error, least_error)
+            error = math.inf
+            if longer is not None and size > 0:
+                error = _norm(objective, product - longer) / size
+            if error < least_error or is_blank:
+                best, least_error, is_blank = (h, product), min(error, least_error), size == 0
             if error <= AGREEMENT or size * abs(h) <= 30 * rounding:
                 break
             # A product that is still wholly wrong calls for a longer stride.
@@ -123,14 +137,14 @@ def _checked_product(
 
 
 def _hessian_times(objective: Objective, point: Point, vector: Tensor, h: float) -> Tensor:
-    _, ahead = objective.evaluate_on_device(point.x + h * vector)
-    return (ahead - point.gradient) / h
+    return (objective.gradient_at(point.x + h * vector) - point.gradient) / h
 
 
-def _norm(vector: Tensor) -> float:
+def _norm(objective: Objective, vector: Tensor) -> float:
     """Without overflow in the squares."""
-    largest = vector.abs().max().item()
-    return largest * (vector / largest).norm().item() if 0 < largest < math.inf else largest
+    peak = vector.abs().max()
+    largest, relative = objective.read(peak, (vector / peak).norm())
+    return largest * relative if 0 < largest < math.inf else largest
 
 
 def _at_the_edge(h: float) -> ValueError:

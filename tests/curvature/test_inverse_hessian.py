@@ -1,3 +1,5 @@
+import itertools
+
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -74,3 +76,16 @@ def test_a_scale_that_grows_for_ever_does_not_overflow():
         H.update(4.0, [(v, -1.0) for v in torch.linalg.cholesky(4 * H.to_dense() - torch.eye(2)).T])
     assert H.scale < 1e6
     assert_near(H.to_dense(), torch.eye(2), 1e-6)
+
+
+def test_compression_falls_back_where_the_device_has_no_eigh(monkeypatch):
+    expected, eigh, calls = Job(history_size=2).step(), torch.linalg.eigh, itertools.count()
+
+    def missing_at_first(matrix):
+        if next(calls) % 2 == 0:
+            raise NotImplementedError
+        return eigh(matrix)
+
+    monkeypatch.setattr(torch.linalg, "eigh", missing_at_first)
+    assert Job(history_size=2).step() == expected
+    assert next(calls) > 0

@@ -1,6 +1,7 @@
 """What a closure may and may not do."""
 
 import gc
+import math
 import weakref
 
 import pytest
@@ -9,7 +10,7 @@ from torch import nn
 
 from torch_sr1 import SR1CS
 
-from ..helpers import Job, assert_near, bowl, closure_for, gradient_of
+from ..helpers import Job, assert_near, bowl, closure_for, gradient_of, vector
 
 
 @pytest.mark.parametrize("convert", [torch.Tensor.item, lambda t: t.view(1, 1), torch.detach])
@@ -104,3 +105,43 @@ def test_the_closure_runs_in_the_enclosing_autocast_on_fresh_weights(device):
         assert loss().item() == opt.report.loss
     assert dtypes == {torch.bfloat16}
     assert_near(model.weight, 1, 0.02)
+
+
+@pytest.mark.parametrize("search", ["auto", None])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "project",
+    [
+        lambda x: x.data.clamp_(min=0),
+        lambda x: setattr(x, "data", x.data.clamp(-0.5, 0.5)),
+        lambda x: x.detach().div_(x.detach().norm()),
+    ],
+    ids=["clamp", "rebind", "normalise"],
+)
+def test_a_closure_that_moves_the_parameters_has_the_last_word(correction, search, dtype, project):
+    A = torch.randn(40, 8, dtype=dtype)
+    b = A @ torch.randn(8, dtype=dtype) + torch.randn(40, dtype=dtype)
+
+    def loss(x):
+        return (A @ x - b).square().sum()
+
+    def fun(x):
+        project(x)
+        return loss(x)
+
+    job = Job(fun, -torch.ones(8, dtype=dtype), line_search_fn=search, **correction)
+    first = fun(job.x.detach().clone())
+    with pytest.warns(UserWarning, match="bounds=") as caught:
+        for _ in range(10):
+            assert job.step().loss == loss(job.x).item()
+            assert_near(job.x.grad, gradient_of(loss, job.x), 1e-4)
+    assert len(caught) == 1
+    assert search is None or job.opt.report.loss < first
+
+
+def test_a_float32_infinity_does_not_loosen_a_float64_run(correction):
+    def run(infinity):
+        job = Job(lambda x: (x - x.log()).sum(), vector(30, 0.01), **correction)
+        return job.opt.solve(lambda: job.closure() if job.x.min() > 0 else infinity)
+
+    assert run(torch.tensor(math.inf)) == run(math.inf)

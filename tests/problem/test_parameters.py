@@ -151,3 +151,36 @@ def test_a_model_may_move_to_float64_midway(correction):
     model.double()
     opt.solve(closure)
     assert_near(model.weight, 0.9, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("views", "cause"),
+    [
+        (lambda t: [t, t], "0 and 1 share memory"),
+        (lambda t: [t[0], t[3], t[:, 1]], "[01] and 2 share memory"),
+        (lambda t: [t[:2].T, t[1:]], "0 and 1 share memory"),
+        (lambda t: [t[0].expand(2, 4)], "entries of parameter 0 share memory"),
+    ],
+)
+def test_parameters_that_share_memory_are_refused(views, cause):
+    with pytest.raises(ValueError, match=cause):
+        SR1CS(map(nn.Parameter, views(torch.zeros(4, 4))))
+
+
+def test_interleaved_views_that_share_nothing_work():
+    matrix = torch.zeros(3, 2, dtype=torch.float64)
+    params = [nn.Parameter(column) for column in matrix.T]
+    SR1CS(params).solve(joint(*params))
+    assert_near(matrix, 1)
+
+
+@pytest.mark.skipif(not hasattr(torch.Tensor, "grad_dtype"), reason="this torch has no grad_dtype")
+@pytest.mark.parametrize(
+    ("dtype", "grad_dtype"), [(torch.float32, torch.float64), (torch.float64, torch.float32)]
+)
+def test_a_parameter_may_have_its_own_grad_dtype(dtype, grad_dtype):
+    a, b = zeros(3, dtype=dtype), zeros(2)
+    a.grad_dtype = grad_dtype
+    assert SR1CS([a, b]).solve(joint(a, b)).converged
+    assert a.grad.dtype == grad_dtype
+    assert_near(a, 1, 1e-5)

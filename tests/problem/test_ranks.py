@@ -6,6 +6,7 @@ import os
 import pickle
 import warnings
 from datetime import timedelta
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -13,10 +14,22 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from torch_sr1 import SR1CS
+from torch_sr1 import SR1CS, estimate_smoothness
+from torch_sr1.curvature.inverse_hessian import InverseHessian
 
-from ..helpers import LOOPBACK, assert_near, bowl, closure_for, noisy_classes
+from ..helpers import (
+    LOOPBACK,
+    Job,
+    assert_near,
+    bowl,
+    closure_for,
+    logistic,
+    noisy_classes,
+    rosenbrock,
+    vector,
+)
 
+COLLECTIVES = ("all_reduce", "broadcast", "all_gather")
 OPTIONS = {
     "measured": {},
     "paper": {"L": 2.0, "M": 1.0},
@@ -38,13 +51,14 @@ def train(rows, options, wrap=False, nan_at=None):
         return value * math.nan if len(calls) == nan_at else value
 
     opt = SR1CS(model.parameters(), **options)
-    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
+    counted = {name: mock.Mock(wraps=getattr(dist, name)) for name in COLLECTIVES}
+    with mock.patch.multiple(dist, **counted):
         report = opt.solve(closure_for(loss))
     return {
         "weights": nn.utils.parameters_to_vector(model.parameters()).detach(),
         "grad": model.weight.grad,
         "converged": report.converged,
-        "messages_per_call": all_reduce.call_count / len(calls),
+        "messages_per_call": {name: spy.call_count / len(calls) for name, spy in counted.items()},
     }
 
 
@@ -87,10 +101,81 @@ def scenarios(rank):
 
     sharded = distribute_tensor(torch.zeros(2), init_device_mesh("cpu", (2,)), [Replicate()])
     results["DTensor"] = refusal(lambda: SR1CS([nn.Parameter(sharded)]))
+    results["FSDP"] = refusal(lambda: SR1CS(fsdp(use_orig_params=False).parameters()))
+    results["FSDP, original"] = refusal(lambda: SR1CS(fsdp(use_orig_params=True).parameters()))
+    return results | disagreements(rank, group) | agreements(rank, group)
+
+
+def fsdp(**options):
+    from torch.distributed.fsdp import FullyShardedDataParallel
+
+    return FullyShardedDataParallel(nn.Linear(4, 4), device_id=torch.device("cpu"), **options)
+
+
+def disagreements(rank, group):
+    def reloaded_on_one_rank():
+        job, resumed = Job(**group), Job(**group)
+        job.step()
+        if rank == 0:
+            resumed.opt.load_state_dict(job.opt.state_dict())
+        resumed.step()
+
+    def scheduled_by_its_own_loss():
+        job = Job(max_iter=2, **group)
+        scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(job.opt, patience=0)
+        for epoch in range(4):
+            job.step()
+            scheduler.step(rank * epoch - epoch / 2)
+
+    def seeded_apart(seed):
+        torch.manual_seed(2 * seed + rank)
+        Job(x0=torch.randn(2000), state_dtype=torch.float32, **group).step()
+
+    shuffled = torch.arange(4.0).roll(rank)
+    return {
+        "checkpoint": refusal(reloaded_on_one_rank),
+        "own L": refusal(Job(L=10.0 + rank, M=1.0, **group).step),
+        "scheduler": refusal(scheduled_by_its_own_loss),
+        "option": refusal(Job(max_eval=[None, 5][rank], **group).step),
+        "sizes": refusal(Job(x0=torch.zeros(3 + rank), **group).step),
+        "same sum": refusal(Job(x0=shuffled, **group).step),
+        "seeds": "".join({refusal(partial(seeded_apart, seed)) for seed in range(20)}),
+    }
+
+
+def agreements(rank, group):
+    """Runs that must end with the same bits. The second rank rounds every product differently."""
+    torch.manual_seed(rank)
+    shard, jobs, results = logistic(600, 150), {}, {}
+    probe = Job(shard.loss, shard.zeros())
+    results["L"] = estimate_smoothness([probe.x], probe.closure, **group)
+    results["Hessian"] = shard.hessian(shard.zeros())
+    units = torch.logspace(-6, 6, 150, dtype=torch.float64)
+    jobs["terms"] = Job(shard.loss, shard.zeros(), **group)
+    jobs["paper"] = Job(shard.loss, shard.zeros(), L=results["L"] * (1 + 1e-9 * rank), M=1, **group)
+    jobs["compressed"] = Job(shard.loss, shard.zeros(), history_size=5, **group)
+    jobs["restarts"] = Job(lambda x: shard.loss(x * units), shard.zeros(), **group)
+    jobs["last bit"] = Job(rosenbrock, vector(-1.2, 1 + rank * 2e-16), **group)
+
+    product = InverseHessian.__matmul__
+
+    def rounded_otherwise(H, v):
+        return product(H, v) * (1 + rank * 1e-15 * torch.randn_like(v))
+
+    with mock.patch.object(InverseHessian, "__matmul__", rounded_otherwise):
+        for name, job in jobs.items():
+            results["bits", name] = job.solve().converged, job.x.detach()
+
+    job = Job(lambda x: (x - x.log()).sum(), vector(30, 0.01), **group)
+    infinity = torch.tensor(math.inf) if rank else math.inf
+    report = job.opt.solve(lambda: job.closure() if job.x.min() > 0 else infinity)
+    results["bits", "float32 infinity"] = report.converged, job.x.detach()
     return results
 
 
 def run_rank(rank, folder):
+    if rank == 1:
+        os.environ["MKL_CBWR"] = "COMPATIBLE"
     os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK
     torch.set_num_threads(1)
     store = (folder / "store").as_uri()
@@ -113,7 +198,8 @@ def ranks(tmp_path_factory):
 def test_two_ranks_reach_the_optimum_of_one_process_with_equal_bits(ranks, name, wrap, nan):
     first, second = (results[name, wrap, nan] for results in ranks)
     assert first["converged"]
-    assert first["messages_per_call"] == 1
+    assert first["messages_per_call"]["all_reduce"] == 1
+    assert sum(first["messages_per_call"].values()) < 3.5
     assert torch.equal(first["weights"], second["weights"])
     assert torch.equal(first["grad"], second["grad"])
     assert_near(first["weights"], train(slice(None), {})["weights"], 1e-8)
@@ -131,7 +217,37 @@ def test_several_ranks_without_a_group_warn_once(ranks):
 
 @pytest.mark.parametrize(
     ("case", "cause"),
-    [("unequal", "different parameters"), ("pickle", "state_dict"), ("DTensor", "DTensor")],
+    [
+        ("unequal", "different parameters"),
+        ("same sum", "different parameters"),
+        ("seeds", "different parameters"),
+        ("pickle", "state_dict"),
+        ("DTensor", "DTensor"),
+        ("FSDP", "FSDP"),
+        ("FSDP, original", "FSDP"),
+        ("checkpoint", "Load a checkpoint, or call reset(), on every rank"),
+        ("own L", "disagree on L. Compute it once"),
+        ("scheduler", "disagree on lr"),
+        ("option", "disagree on max_eval"),
+        ("sizes", "sizes"),
+    ],
 )
 def test_refusals_reach_every_rank(ranks, case, cause):
-    assert all(cause in results[case] for results in ranks)
+    assert cause in ranks[0][case]
+    assert "no error" not in ranks[0][case]
+    assert ranks[0][case] == ranks[1][case]
+
+
+@pytest.mark.parametrize(
+    "name", ["terms", "paper", "compressed", "restarts", "last bit", "float32 infinity"]
+)
+def test_ranks_that_round_differently_end_with_the_same_bits(ranks, name):
+    (converged, x), (also_converged, other_x) = (results["bits", name] for results in ranks)
+    assert converged
+    assert also_converged
+    assert torch.equal(x, other_x)
+
+
+def test_ranks_estimate_one_L_for_their_average_loss(ranks):
+    top = torch.linalg.eigvalsh((ranks[0]["Hessian"] + ranks[1]["Hessian"]) / 2)[-1]
+    assert top <= ranks[0]["L"] == ranks[1]["L"] <= 1.11 * top

@@ -94,9 +94,9 @@ def _dominant_terms(gram: Tensor, signs: Tensor, keep: int) -> tuple[Tensor, Ten
     """
     limits = torch.finfo(gram.dtype)
     lengths = gram.diagonal().sqrt().clamp_min(limits.tiny**0.5)
-    spectrum, basis = torch.linalg.eigh(gram / lengths / lengths[:, None])
+    spectrum, basis = _eigh(gram / lengths / lengths[:, None])
     root = (basis * spectrum.clamp_min(0).sqrt()).T * lengths
-    theta, rotation = torch.linalg.eigh((root * signs) @ root.T)
+    theta, rotation = _eigh((root * signs) @ root.T)
 
     # Rounding must not push an eigenvalue of I + V'SV through zero. A true negative one,
     # which unit steps allow, is reflected.
@@ -110,3 +110,11 @@ def _dominant_terms(gram: Tensor, signs: Tensor, keep: int) -> tuple[Tensor, Ten
     length = torch.where(sound[chosen], weights.abs().sqrt() / theta[chosen], 0.0)
     mixing = (rotation[:, chosen] * length).T @ (root * signs)
     return mixing, weights.sign(), median
+
+
+def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    try:
+        values, vectors = torch.linalg.eigh(matrix)
+    except NotImplementedError:  # As on MPS. The matrix is small.
+        values, vectors = torch.linalg.eigh(matrix.cpu())
+    return values.to(matrix.device), vectors.to(matrix.device)

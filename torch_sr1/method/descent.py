@@ -43,24 +43,26 @@ class Descent:
             self.known = None
             self.H = self.H.with_plan(plan)
 
-    def direction_at(self, point: Point, largest: float) -> Direction:
-        """-Hg. `largest` is the largest number that the parameters can hold."""
+    def direction_at(self, point: Point, objective: Objective) -> Direction:
+        """-Hg."""
         if known := self.known_at(point):
             return known
         if not self.calibrated:
             # Any size will do until a step has measured it. This one keeps g'd in range.
-            self.H.scale = 1 / max(point.grad_norm, 1 / largest)
+            self.H.scale = 1 / max(point.grad_norm, 1 / objective.flat.largest)
         d = (self.H @ point.gradient).neg_()
-        self.known = Direction(d, point.gradient.dot(d).item(), point.gradient)
+        self.known = Direction(d, objective.read(point.gradient.dot(d))[0], point.gradient)
         return self.known
 
     def known_at(self, point: Point) -> Direction | None:
         return self.known if self.known and self.known.gradient is point.gradient else None
 
-    def learn(self, rule: Rule, step: Step, curvature: Tensor | None) -> tuple[SecantPair, Update]:
+    def learn(
+        self, objective: Objective, rule: Rule, step: Step, curvature: Tensor | None
+    ) -> tuple[SecantPair, Update]:
         """Update H by the rule. Return the step's secant pair and the update."""
         H = self.H
-        pair = SecantPair(H, self.calibrated, step, curvature)
+        pair = SecantPair(objective, H, self.calibrated, step, curvature)
         update = rule.update(pair.products) if pair.is_usable else SKIP
         update = update if pair.is_safe(update) else SKIP
         change = pair.in_vectors(update)

@@ -21,6 +21,8 @@ class Trial(NamedTuple):
     t: float
     loss: float
     slope: float
+    on_line: bool = True
+    """False if the closure has moved the point."""
 
 
 class Wolfe(NamedTuple):

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from ..options import Options
-from ..problem.objective import Objective
+from ..problem.objective import Objective, Point
 from ..report import Report, Status
 from .outcome import Miss
 from .rule import Rule
@@ -25,7 +25,7 @@ class Loop:
             objective, options, rule, state.pace, state.noise, self._verdict.runs_away
         )
         self._updates_by_rank: Counter[int] = Counter()
-        self._iterations = self._restarts = 0
+        self.iterations = self._restarts = 0
 
     def run(self, max_iter: int, callback: Callback | None = None) -> Report:
         """Iterate until something stops the run. However it ends, settle on an accepted point."""
@@ -38,7 +38,7 @@ class Loop:
         state, seen = self._state, self._state.seen
         self._verdict.open(state.point)
         while seen.ended is None:
-            done = self._iterations
+            done = self.iterations
             if done >= max_iter or self._options.lr == 0:
                 return Status.MAX_ITER
             inquiring = self._verdict.is_inquiring
@@ -49,7 +49,7 @@ class Loop:
                 self._inquire()
             else:
                 self._iterate()
-            if callback is not None and self._iterations > done:
+            if callback is not None and self.iterations > done:
                 self._objective.settle(state.point)
                 if callback(self._report(seen.ended or Status.MAX_ITER)):
                     return seen.ended or Status.CALLBACK
@@ -57,17 +57,21 @@ class Loop:
 
     def _iterate(self) -> None:
         descent, point = self._state.descent, self._state.point
-        direction = descent.direction_at(point, self._objective.flat.largest)
+        direction = descent.direction_at(point, self._objective)
         curvature = self._rule.probe(point, direction.d)
 
         step = self._search.along(point, direction, None if descent.calibrated else descent.H.scale)
         if isinstance(step, Miss):
             self._verdict.on_miss(point, step)
             return
+        if isinstance(step, Point):
+            self._jump_to(step)
+            self._verdict.on_detour(step)
+            return
         self._state.point = step.point
-        self._iterations += 1
+        self.iterations += 1
 
-        pair, update = descent.learn(self._rule, step, curvature)
+        pair, update = descent.learn(self._objective, self._rule, step, curvature)
         self._updates_by_rank[len(update.terms)] += 1
 
         self._verdict.on_step(step, pair, update, descent.H.compressions > 0)
@@ -77,21 +81,25 @@ class Loop:
         descent, point = self._state.descent, self._state.point
         order = self._verdict.inquire(point, descent.H if descent.calibrated else None)
         if order.move_to is not None:
-            self._state.point = order.move_to
-            self._iterations += 1
-            self._updates_by_rank[0] += 1
+            self._jump_to(order.move_to)
         if order.restart_in is not None:
-            descent.restart(order.restart_in)
+            descent.restart(self._objective.agreed(order.restart_in))
             self._rule.forget()
             self._search.forget()
             self._restarts += 1
+
+    def _jump_to(self, point: Point) -> None:
+        """Accept a point that does not lie along the direction, and so gives H no update."""
+        self._state.point = point
+        self.iterations += 1
+        self._updates_by_rank[0] += 1
 
     def _report(self, status: Status) -> Report:
         return Report(
             status=status,
             loss=self._objective.sign * self._state.point.loss,
             grad_norm=self._state.point.grad_norm,
-            iterations=self._iterations,
+            iterations=self.iterations,
             evaluations=self._objective.evaluations,
             rank_one_updates=self._updates_by_rank[1],
             rank_two_updates=self._updates_by_rank[2],

@@ -60,7 +60,7 @@ class PaperRule(Rule):
         if not self.probe_evaluations:
             return None
         h = math.sqrt(self._objective.eps) * (1 + point.x_norm) / d.norm()
-        _, gradient = self._objective.evaluate_on_device(point.x + h * d)
+        gradient = self._objective.gradient_at(point.x + h * d)
         return (gradient - point.gradient).dot(d).div(h)
 
     def update(self, pair: Products) -> Update:

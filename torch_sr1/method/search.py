@@ -17,6 +17,9 @@ from .rule import Rule
 # and a change of 100% can put a parameter on zero, or a fitted peak beyond the data.
 FIRST_STEP = 0.1
 
+# A bare point is one to which the closure itself has moved the parameters, off the line.
+Outcome = Step | Point | Miss
+
 
 @dataclass
 class Pace:
@@ -38,7 +41,7 @@ class Search:
     noise: Noise
     runs_away: Callable[[Point], bool]
 
-    def along(self, start: Point, direction: Direction, provisional: float | None) -> Step | Miss:
+    def along(self, start: Point, direction: Direction, provisional: float | None) -> Outcome:
         """`provisional` is H's scale while no step has measured it."""
         t = self._first_trial(direction.slope, provisional)
         if self.options.line_search_fn is None:
@@ -70,13 +73,16 @@ class Search:
         """Return the point at t, its trial, and the trial at 0."""
         x = torch.add(start.x, direction.d, alpha=min(t, self.objective.flat.largest))
         point, slope, start_slope = self.objective.evaluate(x, direction.d, start.gradient)
-        return point, Trial(t, point.loss, slope), Trial(0.0, start.loss, start_slope)
+        trial = Trial(t, point.loss, slope, on_line=point.x is x)
+        return point, trial, Trial(0.0, start.loss, start_slope)
 
-    def _unit_step(self, start: Point, direction: Direction, t: float) -> Step | Miss:
+    def _unit_step(self, start: Point, direction: Direction, t: float) -> Outcome:
         """Take the step as it is, shortened only as far as it takes to stay finite."""
         for _ in range(MAX_TRIALS):
             point, trial, origin = self._try(start, direction, t)
             if not math.isnan(trial.slope):
+                if not trial.on_line:
+                    return point
                 change = self.noise.around(start.loss, self.objective.eps).change(origin, trial)
                 return Step(point, direction, t, origin.slope, trial.slope, change)
             if trial.loss == -math.inf:
@@ -89,7 +95,7 @@ class Search:
 
     def _line_search(
         self, start: Point, direction: Direction, t: float, calibrated: bool
-    ) -> Step | Miss:
+    ) -> Outcome:
         point, trial, origin = self._try(start, direction, t)
         if not origin.slope < 0:
             # Rounding has made H indefinite, unless the slope has only underflowed.
@@ -100,6 +106,10 @@ class Search:
 
         best = None
         while True:
+            if not trial.on_line:
+                if trial.loss < start.loss and not math.isnan(trial.slope):
+                    return point
+                trial = trial._replace(loss=max(trial.loss, start.loss + 2 * rounding.ceiling))
             next_t = search.propose(trial)
             if search.best is trial:
                 best = point
@@ -131,9 +141,10 @@ class Search:
         if any(trial.loss == -math.inf for trial in search.trials):
             return Miss.RAN_AWAY
         promised = search.promised_step()
+        (length,) = self.objective.read(direction.d.norm())
         if (
             -search.origin.slope * promised / 2 <= rounding.ceiling
-            or promised * direction.d.norm().item() <= 16 * self.objective.eps * start.x_norm
+            or promised * length <= 16 * self.objective.eps * start.x_norm
         ):
             return Miss.LOST_IN_ROUNDING
         return Miss.BLOCKED if search.is_blocked() else Miss.NO_DECREASE

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..curvature.inverse_hessian import InverseHessian
+from ..problem.objective import Objective
 from .outcome import Direction, Step
 from .update import Products, RankOne, Update
 
@@ -27,7 +28,12 @@ class SecantPair:
     """
 
     def __init__(
-        self, H: InverseHessian, calibrated: bool, step: Step, curvature: Tensor | None
+        self,
+        objective: Objective,
+        H: InverseHessian,
+        calibrated: bool,
+        step: Step,
+        curvature: Tensor | None,
     ) -> None:
         t, g, d = step.t, step.point.gradient, step.direction.d
         y = g - step.direction.gradient
@@ -36,7 +42,8 @@ class SecantPair:
         yd = y.dot(d)
         numbers = [y.dot(Hy), yd, d.dot(d), d.dot(Hy), Hy.dot(Hy), y.dot(y), g.dot(Hy), g.dot(Hg)]
         numbers += [d.abs().max(), yd if curvature is None else curvature, g.dot(step.point.x)]
-        a, y_d, d_d, d_Hy, Hy_Hy, yy, g_Hy, g_Hg, d_max, dAd, g_x = torch.stack(numbers).tolist()
+        values = objective.read(*numbers, sharing=(Hg, Hy))
+        a, y_d, d_d, d_Hy, Hy_Hy, yy, g_Hy, g_Hg, d_max, dAd, g_x = values
         b, c = t * y_d, -t * t * step.start_slope
 
         measurable = not calibrated and a > 0 and b > 0 and H.can_hold(b / a)

@@ -85,6 +85,14 @@ class Stall:
         trouble = (not learned) + 10 * (not step.satisfied)
         self.trouble = max(0, self.trouble + (trouble or -3))
 
+    def record_detour(self, new: Point) -> None:
+        self.lowest_loss = min(self.lowest_loss, new.loss)
+        self.trouble += 2
+
+    @property
+    def is_in_trouble(self) -> bool:
+        return self.trouble >= MAX_TROUBLE
+
     def status(
         self, point: Point, flat: bool, rounding: Rounding, options: Options
     ) -> Status | None:
@@ -101,6 +109,6 @@ class Stall:
             return Status.PRECISION_LIMIT
         # Steps that only the slopes vouch for must not add up to a rise.
         crept_up = point.loss > self.lowest_loss + 2 * rounding.noise
-        if options.line_search_fn and (crept_up or self.trouble >= MAX_TROUBLE):
+        if options.line_search_fn and (crept_up or self.is_in_trouble):
             return Status.SEARCH_FAILED
         return None

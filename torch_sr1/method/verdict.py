@@ -109,6 +109,13 @@ class Verdict:
             elif point.loss <= min(seen.ray_below, math.sqrt(eps) * seen.first_loss):
                 self._consider_ray(point, pair.radial_slope)
 
+    def on_detour(self, new: Point) -> None:
+        """The closure has moved the parameters off the line, to `new`."""
+        self.seen.stall.record_detour(new)
+        self._test_gradient(new)
+        if self.seen.ended is None and self.seen.stall.is_in_trouble:
+            self._suspect(new, Status.SEARCH_FAILED)
+
     def on_miss(self, point: Point, miss: Miss) -> None:
         if miss is Miss.RAN_AWAY:
             self.seen.ended = Status.UNBOUNDED

@@ -46,6 +46,7 @@ class Closure:
     def arithmetic(self) -> Iterator[None]:
         """The context for a run: no graph and no autocast, except inside the closure."""
         with ExitStack() as stack:
+            stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
             if self._in_autocast:
                 stack.enter_context(torch.autocast(self._flat.device.type, enabled=False))

@@ -1,7 +1,8 @@
 """Parameters and a closure, seen as f(x) and g(x) on one flat vector."""
 
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -44,6 +45,7 @@ class Objective:
         """Which of the flat parameters had no gradient at the first evaluation."""
         self.lowest: Point | None = None
         """The lowest of the points that `evaluate` has returned."""
+        self.closure_moves_x = False
         self._ranks = ranks
         self._max_eval = max_eval or math.inf
         self._used = [False] * len(flat.params)
@@ -56,78 +58,127 @@ class Objective:
     def can_evaluate(self, times: int = 1) -> bool:
         return self.evaluations + times <= self._max_eval
 
-    def start(self, last: Point | None) -> Point:
-        """Evaluate at the parameters as they stand. Return `last` itself if nothing changed."""
-        x = self.flat.read()
-        loss, gradient = self._call(x)
-        numbers = [loss, gradient.abs().max(), x.norm()]
-        if last is not None:
-            # last.x may have more digits than the parameters can hold.
-            same = (self.flat.rounded(last.x) == x).all() & (last.gradient == gradient).all()
-            numbers.append(same.to(x.dtype))
-        value, grad_norm, x_norm, *unchanged = torch.stack(numbers).tolist()
+    def start(self) -> Point:
+        """Evaluate at the parameters as they stand. This settles `eps` and `unused`."""
+        flat, x = self.flat, self.flat.read()
+        apart = self._join_first_rank(x)
+        loss, gradient = self.closure()
+        result = self.closure.first_result
+        single = isinstance(result, Tensor) and result.dtype != torch.float64
+        flags = [single, *(p.grad is not None for p in flat.params)]
+        after = flat.read()
+        numbers = torch.stack([loss, flat.distance(x, after), apart])
+        if self._ranks is not None:
+            gradient, numbers = self._ranks.average(
+                gradient, torch.cat([numbers, x.new_tensor(flags)])
+            )
+            self._ranks.follow(after)
+        gradient = self._signed(gradient)
+        grad_norm, x_norm, value, moved, is_apart, *shares = self.read(
+            gradient.abs().max(), after.norm(), *numbers
+        )
+        if is_apart > 0:
+            raise ValueError(
+                "the ranks of process_group hold different parameters. Seed them alike, "
+                "broadcast them from one rank, or wrap the model in DistributedDataParallel."
+            )
+        single, *self._used = map(bool, shares or flags)
         self._check_start(value, grad_norm, x_norm)
+        if single:
+            self.eps = torch.finfo(torch.float32).eps
         self.unused = [i for i, used in enumerate(self._used) if not used]
-        point = Point(x, gradient, value, grad_norm, x_norm)
-        if last is not None and unchanged[0] and value == last.loss:
-            point = last
-        self._grad_belongs_to = point.x
-        return point
+        self.closure_moves_x = moved > 0
+        self._grad_belongs_to = after
+        return Point(after, gradient, self.sign * value, grad_norm, x_norm)
 
     def evaluate(
         self, x: Tensor, direction: Tensor, other_gradient: Tensor
     ) -> tuple[Point, float, float]:
         """The point x, and the slopes of its gradient and of another, in one host read.
 
-        The slope at x is NaN unless everything there is finite.
+        The slope at x is NaN unless everything there is finite. If the closure changes the
+        parameters, the point has them as it left them, in another tensor than `x`.
         """
-        loss, gradient = self.evaluate_on_device(x)
-        slopes = gradient.dot(direction), other_gradient.dot(direction)
-        numbers = torch.stack([loss, gradient.abs().max(), x.dot(x), *slopes])
-        value, grad_norm, square, slope, other_slope = numbers.tolist()
-        x_norm = math.sqrt(square)
+        loss, gradient = self._call(x, direction)
+        after = self.flat.read()
+        slopes = gradient.dot(direction), self._signed(other_gradient.dot(direction))
+        parts = [loss, *slopes, x.dot(x), self.flat.distance(x, after)]
+        if self._ranks is not None:
+            gradient, averages = self._ranks.average(gradient, torch.stack(parts))
+            parts = list(averages)
+        numbers = torch.stack([*parts, gradient.abs().max()]).tolist()
+        value, slope, other_slope = (self.sign * number for number in numbers[:3])
+        square, moved, grad_norm = numbers[3:]
+        if moved > 0:
+            self.closure_moves_x, x = True, self.agreed(after)
+            (square,) = self.read(x.dot(x))
+        self._grad_belongs_to, x_norm = x, math.sqrt(square)
         if not (math.isfinite(value + grad_norm + slope) and x_norm < self.flat.largest):
             slope = math.nan
-        point = Point(x, gradient, value, grad_norm, x_norm)
+        point = Point(x, self._signed(gradient), value, grad_norm, x_norm)
         if not math.isnan(slope) and (self.lowest is None or value < self.lowest.loss):
             self.lowest = point
         return point, slope, other_slope
 
-    def read(self, *numbers: Tensor) -> list[float]:
-        """Bring scalars from the device, in one transfer."""
-        return torch.stack(numbers).tolist()
+    def gradient_at(self, x: Tensor) -> Tensor:
+        """With no host read."""
+        loss, gradient = self._call(x)
+        if self._ranks is not None:
+            gradient, _ = self._ranks.average(gradient, loss[None])
+        return self._signed(gradient)
+
+    def read(self, *numbers: Tensor, sharing: Sequence[Tensor] = ()) -> list[float]:
+        """Bring scalars from the device in one transfer. Every branch on a tensor comes this way.
+
+        They are the first rank's, and so, afterwards, are the vectors in `sharing`.
+        """
+        stacked = torch.stack(numbers)
+        if self._ranks is not None:
+            self._ranks.follow(stacked, *sharing)
+        return stacked.tolist()
+
+    def agreed(self, vector: Tensor) -> Tensor:
+        """The vector, overwritten with the first rank's."""
+        if self._ranks is not None:
+            self._ranks.follow(vector)
+        return vector
 
     def without_unused(self, move: Tensor) -> Tensor:
         for index in self.unused:
             move[self.flat.parts[index]] = 0
         return move
 
-    def evaluate_on_device(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss and gradient at x, with no host read."""
-        self._grad_belongs_to = None
-        self.flat.write(x)
-        result = self._call(x)
-        self._grad_belongs_to = x
-        return result
-
     def settle(self, point: Point) -> None:
         """Leave the parameters and their `.grad` at `point`."""
         if self._grad_belongs_to is not point.x or self._ranks is not None:
             self.flat.write(point.x)
-            self.flat.write_gradient(self.sign * point.gradient, self._used)
+            self.flat.write_gradient(self._signed(point.gradient), self._used)
         self._grad_belongs_to = None
         self.closure.forget_casts()
 
-    def _call(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        loss, gradient = self.closure()
-        first, result = self.evaluations == 1, self.closure.first_result
-        if isinstance(result, Tensor) and result.dtype != torch.float64:
-            self.eps = torch.finfo(torch.float32).eps
-        used = [p.grad is not None for p in self.flat.params]
+    def _call(self, x: Tensor, *with_x: Tensor) -> tuple[Tensor, Tensor]:
+        """This rank's loss and gradient at the first rank's x."""
         if self._ranks is not None:
-            loss, gradient, used = self._ranks.average(x, loss, gradient, used, first)
-        self._used = [before or now for before, now in zip(self._used, used, strict=True)]
-        return (loss, gradient) if self.sign > 0 else (-loss, -gradient)
+            self._ranks.follow(x, *with_x)
+        self._grad_belongs_to = None
+        self.flat.write(x)
+        result = self.closure()
+        if self.unused:
+            now = (p.grad is not None for p in self.flat.params)
+            self._used = list(map(operator.or_, self._used, now))
+        return result
+
+    def _signed(self, tensor: Tensor) -> Tensor:
+        return tensor if self.sign > 0 else -tensor
+
+    def _join_first_rank(self, x: Tensor) -> Tensor:
+        """Take the first rank's x if it differs only by rounding. Return 1 if by more."""
+        if self._ranks is None:
+            return x.new_zeros(())
+        first = self.agreed(x.clone())
+        apart = (x - first).abs().max() > 64 * self.eps * first.abs().max()
+        self.flat.write(x.copy_(torch.where(apart, x, first)))
+        return apart.to(x.dtype)
 
     def _check_start(self, loss: float, grad_norm: float, x_norm: float) -> None:
         checked = {"loss": loss, "gradient": grad_norm, "parameters' norm": x_norm}

@@ -6,6 +6,8 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
+from .overlap import find_shared_memory
+
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
@@ -17,6 +19,11 @@ def check_parameters(params: Sequence[Tensor]) -> None:
             raise ValueError(
                 "DTensor parameters (FSDP, tensor parallelism) are not supported: H spans all "
                 "parameters on one device. Keep a full copy on each rank and pass process_group."
+            )
+        if getattr(p, "_fsdp_flattened", False):
+            raise ValueError(
+                "FSDP's parameters are not supported: each rank holds only a shard, and H spans "
+                "all parameters. Keep a full copy on each rank and pass process_group."
             )
         if torch.nn.parameter.is_lazy(p):
             raise ValueError("a lazy module's parameter has no shape yet: run the model once first")
@@ -33,6 +40,13 @@ def check_parameters(params: Sequence[Tensor]) -> None:
     devices = sorted({str(p.device) for p in trainable})
     if len(devices) > 1:
         raise ValueError(f"all parameters must be on one device; got {' and '.join(devices)}")
+    if shared := find_shared_memory(params):
+        raise ValueError(
+            f"parameters {shared[0]} and {shared[1]} share memory, so they cannot be set "
+            "independently. To tie weights, use one Parameter in both places."
+            if shared[0] != shared[1]
+            else f"the entries of parameter {shared[0]} share memory, as after expand(): clone it."
+        )
 
 
 def real_size(p: Tensor) -> int:
@@ -52,13 +66,14 @@ class FlatParameters:
         self.device = (self.params or params)[0].device
         self.dtype = dtype or (torch.float32 if self.device.type == "mps" else torch.float64)
         self.like = torch.empty(0, dtype=self.dtype, device=self.device)
+        self._real_dtypes = list({p.dtype.to_real() for p in self.params})
         limits = [torch.finfo(t.dtype) for t in (*self.params, self.like)]
         self.eps = max(limit.eps for limit in limits)
         self.largest = min(limit.max for limit in limits)
         self.smallest = max(limit.tiny for limit in limits)
 
     def read(self) -> Tensor:
-        return self._gather([p.detach() for p in self.params])
+        return self._gather(self.params).detach()
 
     def read_gradient(self) -> Tensor:
         """The gradients, with zeros for parameters that have none."""
@@ -66,10 +81,14 @@ class FlatParameters:
             [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in self.params]
         )
 
-    def rounded(self, x: Tensor) -> Tensor:
-        """What `read` would return after `write(x)`."""
-        pieces = zip(self.params, x.split(self.sizes), strict=True)
-        return self._gather([piece.to(p.dtype.to_real()) for p, piece in pieces])
+    def distance(self, x: Tensor, read: Tensor) -> Tensor:
+        """How far `read` is from what `read()` would return after `write(x)`."""
+        if len(self._real_dtypes) > 1:
+            pieces = zip(self.params, x.split(self.sizes), strict=True)
+            x = self._gather([piece.to(p.dtype.to_real()) for p, piece in pieces])
+        elif self._real_dtypes != [self.dtype]:
+            x = x.to(self._real_dtypes[0]).to(self.dtype)
+        return torch.dist(x, read, 1)
 
     def write(self, x: Tensor) -> None:
         for p, part in zip(self.params, self.parts, strict=True):
@@ -82,6 +101,7 @@ class FlatParameters:
             if is_used:
                 dense = torch.empty_like(p)
                 _fill(dense, gradient[part])
+                dense = dense.to(getattr(p, "grad_dtype", None) or p.dtype)
                 if p.grad is not None and p.grad.is_sparse:
                     dense = dense.to_sparse(p.grad.sparse_dim())
             p.grad = dense

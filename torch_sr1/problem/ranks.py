@@ -1,5 +1,13 @@
-"""Averaging over the ranks of a process group."""
+"""Keeping the ranks of a process group in step.
 
+Every rank runs the whole method, but unlike processors round differently. So whatever decides a
+branch or moves the parameters is either an average, which has the same bits everywhere, or the
+first rank's.
+"""
+
+import hashlib
+import math
+from collections.abc import Mapping
 from typing import Any, NoReturn
 
 import torch
@@ -9,6 +17,10 @@ from torch import Tensor
 
 def several_ranks_are_running() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+class Roughly(float):
+    """A number that ranks may have computed with different rounding."""
 
 
 class Ranks:
@@ -22,34 +34,41 @@ class Ranks:
             )
         self._group = group
 
-    def average(
-        self, x: Tensor, loss: Tensor, gradient: Tensor, used: list[bool], first: bool
-    ) -> tuple[Tensor, Tensor, list[bool]]:
-        """Average loss and gradient in one all-reduce, which gives every rank the same bits.
+    def require_equal(self, facts: Mapping[str, object], device: torch.device) -> None:
+        """Raise the same ValueError on all ranks if they differ. The keys word it."""
+        mine = torch.tensor(list(map(_digest, facts.values())), dtype=torch.float64, device=device)
+        everyone = [torch.empty_like(mine) for _ in range(self._group.size())]
+        dist.all_gather(everyone, mine, group=self._group)
+        for (cause, fact), values in zip(
+            facts.items(), torch.stack(everyone).T.tolist(), strict=True
+        ):
+            tolerance = 1e-5 if isinstance(fact, Roughly) else 0.0
+            if not math.isclose(min(values), max(values), rel_tol=tolerance):
+                raise ValueError(f"the ranks of process_group disagree on {cause}")
 
-        At a step's `first` evaluation the same message settles which parameters any rank uses,
-        and checks that the ranks stand at the same point.
-        """
-        n = len(gradient)
-        parts = [gradient, loss[None]]
-        if first:
-            checksum = (x.sum() + x.norm())[None]
-            parts += [checksum, checksum.square(), x.new_tensor(used)]
-        message = torch.cat(parts)
+    def follow(self, *tensors: Tensor) -> None:
+        """Overwrite these vectors with the first rank's, in one broadcast."""
+        message = torch.cat(tensors)
+        dist.broadcast(message, dist.get_global_rank(self._group, 0), group=self._group)
+        for tensor, part in zip(tensors, message.split([len(t) for t in tensors]), strict=True):
+            tensor.copy_(part)
+
+    def average(self, gradient: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
+        """Average both in one all-reduce."""
+        message = torch.cat([gradient, numbers])
         dist.all_reduce(message, group=self._group)
         message /= self._group.size()
-        if first:
-            mean, mean_square, *shares = message[n + 1 :].tolist()
-            if mean_square - mean * mean > 1e3 * torch.finfo(x.dtype).eps * mean_square:
-                raise ValueError(
-                    "the ranks of process_group hold different parameters. Seed them alike, "
-                    "broadcast them from one rank, or wrap the model in DistributedDataParallel."
-                )
-            used = [share > 0 for share in shares]
-        return message[n], message[:n], used
+        return message[: len(gradient)], message[len(gradient) :]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
         return self
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("an SR1CS with a process_group cannot be pickled: save its state_dict()")
+
+
+def _digest(fact: object) -> float:
+    if isinstance(fact, int | float):
+        return float(fact)
+    # Six bytes, which a float64 holds exactly.
+    return int.from_bytes(hashlib.blake2b(repr(fact).encode(), digest_size=6).digest(), "big")
