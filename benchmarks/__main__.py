@@ -12,7 +12,7 @@ import torch
 from examples.common.libsvm import DataError
 from examples.common.race import save
 
-from . import ablation, fits, logistic, mnist, overhead, pinn, scaling, units
+from . import ablation, bounds, fits, logistic, mnist, overhead, pinn, scaling, units
 
 SUITES = {
     "logistic": logistic.float64,
@@ -22,6 +22,7 @@ SUITES = {
     "nist": fits.nist,
     "mgh": fits.mgh,
     "units": units.run,
+    "bounds": bounds.run,
     "mnist": mnist.run,
     "scaling": scaling.run,
     "ablation": ablation.run,

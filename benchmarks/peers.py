@@ -14,7 +14,7 @@ from torch_sr1 import SR1CS
 from torch_sr1.method.rule import Rule
 
 
-def from_scipy(name: str, **options: float) -> Method:
+def from_scipy(name: str, bounds: tuple | None = None, **options: float) -> Method:
     def run(params: list[Tensor], closure: Closure) -> scipy.optimize.OptimizeResult:
         def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
             vector_to_parameters(torch.tensor(x, dtype=params[0].dtype), params)
@@ -22,17 +22,22 @@ def from_scipy(name: str, **options: float) -> Method:
             return loss, parameters_to_vector(p.grad for p in params).double().numpy()
 
         x0 = parameters_to_vector(params).detach().double().numpy()
+        box = bounds and scipy.optimize.Bounds(*(np.broadcast_to(s, x0.shape) for s in bounds))
         # NumPy's idle threads would otherwise spin on the cores that the closure needs.
         with warnings.catch_warnings(), threadpool_limits({"libscipy_openblas": 1}):
             warnings.simplefilter("ignore")
             settings = {"maxiter": UNLIMITED, "gtol": 0, **options}
             result = scipy.optimize.minimize(
-                value_and_gradient, x0, jac=True, method=name, options=settings
+                value_and_gradient, x0, jac=True, method=name, bounds=box, options=settings
             )
         vector_to_parameters(torch.tensor(result.x, dtype=params[0].dtype), params)
         return result
 
     return run
+
+
+def lbfgsb(history_size: int = 100, bounds: tuple | None = None) -> Method:
+    return from_scipy("L-BFGS-B", bounds, maxcor=history_size, ftol=0, maxfun=UNLIMITED)
 
 
 def with_rule(rule: Rule) -> type[SR1CS]:
@@ -50,5 +55,5 @@ def all_methods(history_size: int = 100) -> dict[str, Method]:
         "SR1CS": sr1cs(),
         "LBFGS": lbfgs(history_size),
         "SciPy BFGS": from_scipy("BFGS"),
-        "SciPy L-BFGS-B": from_scipy("L-BFGS-B", maxcor=history_size, ftol=0, maxfun=UNLIMITED),
+        "SciPy L-BFGS-B": lbfgsb(history_size),
     }

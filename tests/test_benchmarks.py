@@ -8,10 +8,14 @@ import pytest
 import torch
 
 from benchmarks.ablation import VARIANTS
+from benchmarks.bounds import mgh
 from benchmarks.logistic import Case
+from benchmarks.peers import lbfgsb
+from benchmarks.problems.bounded import LOGISTIC_BOXES
 from benchmarks.problems.mgh import mgh_fits
 from benchmarks.problems.networks import poisson
 from benchmarks.problems.nist import MODELS, nist_fits, read_model
+from examples.common.logistic import ten_digit_target
 from examples.common.race import lbfgs, race, sr1cs
 
 from .helpers import NO_TOLERANCES, bowl, rosenbrock
@@ -78,3 +82,28 @@ def test_one_command_writes_a_suites_table_and_plot(data, tmp_path):
     subprocess.run(command, cwd=Path(__file__).parent.parent, check=True, capture_output=True)
     assert (tmp_path / "float32.md").read_text().count("PRECISION_LIMIT") == 4
     assert (tmp_path / "float32.png").stat().st_size > 1000
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"), [("mushrooms", 240), ("a9a", 50), ("w8a", 520), ("madelon", 20)]
+)
+def test_the_papers_method_with_L_as_a_matrix(data, name, limit):
+    case = Case(data, name)
+    assert case.run(sr1cs(L=case.problem.smoothness_matrix(), M=1.0), limit).reached
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"), list(zip(LOGISTIC_BOXES, (80, 20, 90, 25, 90), strict=True))
+)
+def test_bounded_logistic_regression_within_its_evaluations(data, name, limit):
+    problem, bounds = Case(data, name).problem, LOGISTIC_BOXES[name]
+    x, z = (problem.zeros().requires_grad_() for _ in range(2))
+    minimum = race(lbfgsb(100, bounds), [z], lambda: problem.loss(z), 200).loss
+    assert race(
+        sr1cs(bounds=bounds), [x], lambda: problem.loss(x), limit, ten_digit_target(minimum)
+    ).reached
+
+
+def test_mgh_functions_in_boxes_are_solved_as_often_as_by_lbfgsb():
+    ours, *theirs = (sum(trace.reached for trace in column) for column in zip(*mgh(), strict=True))
+    assert ours >= max(theirs)

@@ -15,7 +15,7 @@ from .method.check import Check
 from .method.descent import Descent
 from .method.newton import Newton
 from .method.noise import Noise
-from .method.outcome import Direction
+from .method.outcome import FreeStep
 from .method.paper import Corrections
 from .method.ray import Ray
 from .method.search import Pace
@@ -23,6 +23,7 @@ from .method.stall import Stall
 from .method.state import State
 from .method.units import Units
 from .method.verdict import Evidence
+from .problem.box import Box
 from .problem.objective import Point
 from .problem.parameters import real_size
 from .report import Status
@@ -53,6 +54,7 @@ FOREIGN = "this state_dict was not saved by SR1CS: it has no format_version"
 def _schema(n: int) -> dict[str, Any]:
     """The state of an optimizer that has stepped, over n numbers."""
     vector, status = tensor(n), Nullable(Choice(Status))
+    side = tensor(n, infinite=True)
     units = Record(
         Units,
         reach=vector,
@@ -100,6 +102,7 @@ def _schema(n: int) -> dict[str, Any]:
     return {
         "n": COUNT,
         "trained": [COUNT],
+        "box": Nullable(Record(Box, lower=side, upper=side)),
         "plan": Record(Plan, capacity=COUNT, batch=COUNT, short_of_memory=FLAG),
         "H": {
             "scale": POSITIVE,
@@ -110,6 +113,7 @@ def _schema(n: int) -> dict[str, Any]:
             "dense": Nullable(tensor(n, n)),
             "rows": [tensor(None, n)],
             "signs": [tensor(None)],
+            "known_gram": Nullable({"held": vector, "gram": tensor(None, None)}),
         },
         "calibrated": FLAG,
         "unused": [COUNT],
@@ -229,10 +233,12 @@ def _state_from(fields: dict[str, Any], like: Tensor) -> State:
     if any(index >= len(parts["trained"]) for index in unused):
         raise ValueError(f"it has no parameters {unused} to leave unused")
     H = InverseHessian.restore(fields["H"], n, plan, like)
-    known = parts["direction"] and Direction(**parts["direction"], gradient=point.gradient)
+    known = parts["direction"] and FreeStep(**parts["direction"], gradient=point.gradient)
     descent = Descent(H, parts["calibrated"], known, unused)
     seen, noise, pace = parts["seen"], parts["noise"], parts["pace"]
-    return State(parts["trained"], descent, parts["corrections"], point, seen, noise, pace)
+    return State(
+        parts["trained"], parts["box"], descent, parts["corrections"], point, seen, noise, pace
+    )
 
 
 def _copied(value: Any, like: Tensor | None = None) -> Any:

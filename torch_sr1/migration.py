@@ -70,8 +70,9 @@ def from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
         "solver": {
             "n": solver["n"],
             "trained": context["trained"],
+            "box": None,
             "plan": solver["plan"],
-            "H": solver["H"] | {"units": None},
+            "H": solver["H"] | {"units": None, "known_gram": None},
             "calibrated": solver["scaled"],
             "unused": solver["unused"],
             "direction": direction,

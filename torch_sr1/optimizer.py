@@ -1,10 +1,11 @@
 """SR1CS: the options, and the contract of `torch.optim.Optimizer`."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
@@ -14,6 +15,7 @@ from .method.measured import MeasuredRule
 from .method.paper import Corrections, PaperRule
 from .method.rule import Rule
 from .options import OPTION_NAMES, Options, check_option, read_options
+from .problem.box import plain_bounds, read_box
 from .problem.closure import Function, uncompiled
 from .problem.objective import Objective
 from .problem.parameters import FlatParameters
@@ -23,6 +25,7 @@ from .schema import damaged
 from .session import Session, Setting
 
 Loss = TypeVar("Loss")
+ArrayLike = float | Tensor | NDArray[Any] | Sequence[float]
 
 
 def _hooked_and_uncompiled(step: Function) -> Function:
@@ -39,9 +42,11 @@ class SR1CS(torch.optim.Optimizer):
     Zhang and Chang, "Explicit Superlinear Convergence Rates of The SR1 Algorithm".
 
     Args:
-        params: Tensors, (name, tensor) pairs, or groups that agree on every option.
-        L: The inverse Hessian H starts as I / L. None: its scale comes from the first step.
+        params: Tensors, (name, tensor) pairs, or groups that agree on all options but `bounds`.
+        L: The inverse Hessian H starts as the inverse of L: a number, or a diagonal or a matrix
+            over the flattened trainable parameters. None: its scale comes from the first step.
         M: The paper's correction; 0 is vanilla SR1. None: the correction is measured.
+        bounds: (lower, upper). Each is None, a number, or broadcasts to every parameter.
         lr: Multiplies the first trial step of each iteration.
         max_iter: Iterations per `step()`.
         max_eval: A hard cap on closure calls per `step()` or `solve()`.
@@ -65,8 +70,9 @@ class SR1CS(torch.optim.Optimizer):
         self,
         params: ParamsT,
         *,
-        L: float | None = None,
+        L: ArrayLike | None = None,
         M: float | None = None,
+        bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
         lr: float = 1.0,
         max_iter: int = 20,
         max_eval: int | None = None,
@@ -83,11 +89,12 @@ class SR1CS(torch.optim.Optimizer):
         arguments = locals()
         self._session = Session(None if process_group is None else Ranks(process_group))
         self._constructed = False
-        super().__init__(
-            params, {name: check_option(name, arguments[name]) for name in OPTION_NAMES}
-        )
+        defaults = {name: check_option(name, arguments[name]) for name in OPTION_NAMES}
+        super().__init__(params, defaults | {"bounds": plain_bounds(bounds)})
         self._constructed = True
-        Setting.of(self.param_groups)
+        setting = Setting.of(self.param_groups)
+        if isinstance(setting.options.L, Tensor):
+            setting.new_descent()  # Refuses an L that is not symmetric and definite.
         self._totals()
         self._session.warn_of_other_ranks()
 
@@ -155,7 +162,7 @@ class SR1CS(torch.optim.Optimizer):
 
         H steers the search. It is not an estimate of a covariance.
         """
-        options, flat, _ = setting = Setting.of(self.param_groups)
+        options, flat, *_ = setting = Setting.of(self.param_groups)
         needed = flat.n**2 * flat.dtype.itemsize
         if needed > options.max_memory:
             raise ValueError(
@@ -175,6 +182,8 @@ class SR1CS(torch.optim.Optimizer):
             inherited = self.param_groups[0] if self._constructed else self.defaults
             for name in OPTION_NAMES:
                 param_group[name] = check_option(name, param_group.get(name, inherited[name]))
+            bounds = param_group.get("bounds", self.defaults.get("bounds"))
+            param_group["bounds"] = plain_bounds(bounds)
             self._drop_repeats(param_group)
         super().add_param_group(param_group)
         if self._constructed:
@@ -206,12 +215,13 @@ class SR1CS(torch.optim.Optimizer):
         saved, groups = state["state"].get(checkpoint.KEY), state["param_groups"]
         params = [p for group in groups for p in group["params"]]
         try:
-            like = FlatParameters(params, read_options(groups).state_dtype).like
+            flat = FlatParameters(params, read_options(groups).state_dtype)
         except KeyError as error:
             if saved is None:
                 raise ValueError(checkpoint.FOREIGN) from None
             raise damaged(f"its parameter groups lack {error}") from None
-        solver_state = checkpoint.load(saved, params, like)
+        solver_state = checkpoint.load(saved, params, flat.like)
+        read_box(groups, flat)
         totals = checkpoint.load_totals(state["state"].get(params[0]))
         if "defaults" in state:  # A pickle or a copy.
             self._session = Session(state["_ranks"], None, state["_report"], state["_warned"])
@@ -219,6 +229,9 @@ class SR1CS(torch.optim.Optimizer):
                 {"defaults": state["defaults"], "state": defaultdict(dict), "param_groups": []}
             )
             self._constructed = True
+        # Format 1 knew no bounds, and leaves this optimizer's as they are.
+        for group, present in zip(groups, self.param_groups or groups, strict=True):
+            group.setdefault("bounds", present.get("bounds"))
         # In place, so that it reaches the optimizer inside a wrapper.
         self.param_groups[:] = groups
         self.state.clear()
@@ -226,6 +239,8 @@ class SR1CS(torch.optim.Optimizer):
         self._session.state = solver_state
 
     def _saved(self) -> dict[Any, Any]:
+        for group in self.param_groups:  # An array may have been assigned since.
+            group.update(bounds=plain_bounds(group.get("bounds")), L=check_option("L", group["L"]))
         return {checkpoint.KEY: checkpoint.save(self._session.state, self._parameters())}
 
     def _totals(self) -> dict[str, int]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 
 
@@ -13,7 +14,7 @@ import torch
 class Options:
     """One checked set of options. `SR1CS` documents them."""
 
-    L: float | None
+    L: float | torch.Tensor | None
     M: float | None
     lr: float
     max_iter: int
@@ -36,6 +37,12 @@ def _is_count(value: Any) -> bool:
     return _is_number(value) and value >= 1 and value == int(value)
 
 
+def _is_metric(value: Any) -> bool:
+    if isinstance(value, torch.Tensor):
+        return value.ndim in (1, 2) and not value.is_complex() and value.layout == torch.strided
+    return _is_number(value) and value > 0
+
+
 _Rule = tuple[Callable[[Any], bool], str]
 _COUNT: _Rule = (_is_count, "an integer >= 1")
 _NON_NEGATIVE: _Rule = (lambda v: _is_number(v) and v >= 0, "a finite number >= 0")
@@ -50,7 +57,7 @@ def _one_of(*choices: Any) -> _Rule:
 
 
 _RULES: dict[str, _Rule] = {
-    "L": _optional((lambda v: _is_number(v) and v > 0, "a finite number > 0")),
+    "L": _optional((_is_metric, "a finite number > 0, or a real vector or matrix")),
     "M": _optional(_NON_NEGATIVE),
     "lr": _NON_NEGATIVE,
     "max_iter": _COUNT,
@@ -81,12 +88,21 @@ def plain(value: Any) -> Any:
 def check_option(name: str, value: Any) -> Any:
     """Return the option as a plain value, or raise a ValueError that says what is allowed."""
     is_valid, allowed = _RULES[name]
+    if name == "L" and isinstance(value, np.ndarray | list | tuple):
+        array = np.array(value)
+        value = torch.from_numpy(array) if array.dtype.kind in "iuf" else value
     value = plain(value)
     if name == "lr" and _is_number(value) and -1e-12 < value < 0:
         return 0.0  # A scheduler on its way to zero can round to just below.
     if not is_valid(value):
         raise ValueError(f"{name} must be {allowed}; got {value!r}")
     return value
+
+
+def _are_equal(one: Any, other: Any) -> bool:
+    if isinstance(one, torch.Tensor) and isinstance(other, torch.Tensor):
+        return one is other or torch.equal(one, other.to(one.device))
+    return not (isinstance(one, torch.Tensor) or isinstance(other, torch.Tensor)) and one == other
 
 
 def read_options(groups: Sequence[Mapping[str, Any]]) -> Options:
@@ -98,7 +114,7 @@ def read_options(groups: Sequence[Mapping[str, Any]]) -> Options:
     for name in OPTION_NAMES:
         values[name], *others = (check_option(name, group[name]) for group in groups)
         for other in others:
-            if other != values[name]:
+            if not _are_equal(other, values[name]):
                 raise ValueError(
                     f"parameter groups disagree on {name} ({values[name]!r} and {other!r}). "
                     "SR1CS takes one step for all parameters, so give every group the same value."

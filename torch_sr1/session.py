@@ -10,14 +10,16 @@ from torch import Tensor
 
 from . import checkpoint
 from .curvature.budget import Plan, compression_warning, plan_storage
+from .curvature.given import check_size
 from .curvature.inverse_hessian import InverseHessian
 from .method.descent import Descent
 from .method.loop import Callback, Loop
-from .method.paper import Corrections, first_scale
+from .method.paper import Corrections, first_H
 from .method.rule import Rule
 from .method.sameness import is_same_objective
 from .method.state import State
 from .options import Options, read_options
+from .problem.box import Box, read_box
 from .problem.objective import Objective
 from .problem.parameters import FlatParameters
 from .problem.ranks import Ranks, Roughly, several_ranks_are_running
@@ -32,6 +34,7 @@ class Setting(NamedTuple):
     options: Options
     flat: FlatParameters
     plan: Plan
+    box: Box | None
 
     @classmethod
     def of(cls, groups: list[dict[str, Any]]) -> "Setting":
@@ -41,12 +44,15 @@ class Setting(NamedTuple):
             raise ValueError("optimizer got an empty parameter list")
         flat = FlatParameters(params, options.state_dtype)
         plan = plan_storage(flat.n, flat.dtype.itemsize, options.history_size, options.max_memory)
-        return cls(options, flat, plan)
+        if isinstance(options.L, Tensor):
+            check_size(options.L, flat.n, plan)
+        return cls(options, flat, plan, read_box(groups, flat))
 
     def new_descent(self) -> Descent:
-        options, flat, plan = self
-        scale = 1.0 if options.L is None else first_scale(options.L)
-        return Descent(InverseHessian(flat.n, plan, flat.like, scale), options.L is not None)
+        options, flat, plan, _ = self
+        if options.L is None:
+            return Descent(InverseHessian(flat.n, plan, flat.like), calibrated=False)
+        return Descent(first_H(options.L, flat, plan), calibrated=True)
 
 
 @dataclass
@@ -70,7 +76,9 @@ class Session:
     ) -> Any:
         """One `step()` or `solve()`. Return the closure's first result."""
         options = setting.options
-        objective = Objective(setting.flat, closure, options.maximize, self.ranks, options.max_eval)
+        objective = Objective(
+            setting.flat, closure, options.maximize, self.ranks, options.max_eval, setting.box
+        )
         self.warn_of_other_ranks()
 
         def after_iteration(report: Report) -> object:
@@ -120,9 +128,9 @@ class Session:
         if state is None:
             descent = setting.new_descent()
             descent.shape(rule, start)
-            state = State.starting_at(start, trained, descent, corrections)
+            state = State.starting_at(start, setting.box, trained, descent, corrections)
         elif not is_same_objective(state, start, objective):
-            state = State.starting_at(start, trained, state.descent, corrections)
+            state = State.starting_at(start, setting.box, trained, state.descent, corrections)
         state.descent.leave_out_unused(objective)
         self.state = state
         return Loop(state, objective, setting.options, rule)
@@ -156,12 +164,14 @@ class Session:
 
 def _facts(setting: Setting, state: State | None, max_iter: int) -> dict[str, object]:
     """What all ranks must share, each under the words that name it in an error."""
-    options, flat, _ = setting
+    options, flat, _, box = setting
     advice = {
         "L": "Compute it once, or give estimate_smoothness the process_group.",
         "lr": "Feed a scheduler such as ReduceLROnPlateau optimizer.report.loss, the average.",
     }
-    values = vars(options) | {"L": Roughly(options.L or 0), "max_iter": max_iter}
+    L = options.L.abs().sum().item() if isinstance(options.L, Tensor) else options.L
+    bounds = torch.cat(box).cpu().numpy().tobytes() if box else None
+    values = vars(options) | {"L": Roughly(L or 0), "max_iter": max_iter, "bounds": bounds}
     history = state and (state.seen.stall, state.point.loss, state.seen.ended, state.pace)
     return {
         "the parameters' sizes, dtypes or requires_grad. Build the same model on every rank.": (

@@ -42,9 +42,15 @@ class Logistic:
         hessian.diagonal().add_(self.gamma)
         return hessian
 
+    def smoothness_matrix(self) -> Tensor:
+        """X'X / 4m + gamma I, the Hessian at zero."""
+        matrix = self.signed.T @ self.signed / (4 * self.m)
+        matrix.diagonal().add_(self.gamma)
+        return matrix
+
     def smoothness(self) -> float:
         """L. No Hessian exceeds the one at zero, where every weight has its largest value."""
-        return torch.linalg.eigvalsh(self.hessian(self.zeros()))[-1].item()
+        return torch.linalg.eigvalsh(self.smoothness_matrix())[-1].item()
 
     def newton_step(self, x: Tensor) -> Tensor:
         return -torch.linalg.solve(self.hessian(x), self.gradient(x))

@@ -62,6 +62,12 @@ class Trace:
     def loss(self) -> float:
         return self.losses[-1]
 
+    def cut_at(self, target: float) -> None:
+        """Forget what came after the target, if the run reached it."""
+        self.reached = self.loss <= target
+        if self.reached:
+            del self.losses[sum(loss > target for loss in self.losses) + 1 :]
+
 
 class _Finished(Exception):
     pass

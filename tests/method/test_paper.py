@@ -12,7 +12,8 @@ UNIT_STEPS = {"line_search_fn": None, **NO_TOLERANCES}
 
 def algorithm_2(problem, x, L, M, local_norm, steps):
     """As printed in the paper, with G and dense solves."""
-    G, r_last, iterates = L * torch.eye(len(x)).to(x), 0.0, [x]
+    L = torch.as_tensor(L, dtype=x.dtype, device=x.device)
+    G, r_last, iterates = L * torch.eye(len(x)).to(x) if L.ndim < 2 else L, 0.0, [x]
     for _ in range(steps):
         u = -torch.linalg.solve(G, problem.gradient(x))
         Ju = problem.gradient(x + u) - problem.gradient(x)
@@ -45,6 +46,20 @@ def test_iterates_are_those_of_algorithm_2(device, n, M, local_norm, tolerance):
     assert_near(torch.stack(job.iterates(8)), expected, tolerance)
     assert_near(job.H @ G, torch.eye(n), 1000 * tolerance)
     assert job.calls == 1 + 8 * (2 if local_norm == "hessian" and M else 1)
+
+
+@pytest.mark.parametrize("n", [8, 150])
+@pytest.mark.parametrize("form", ["vector", "matrix", "array"])
+def test_iterates_are_those_of_algorithm_2_from_any_G0(device, n, form):
+    problem = logistic(10 * n, n, device)
+    G0 = 1.2 * problem.smoothness_matrix()
+    G0 = G0.abs().sum(1) if form == "vector" else G0
+    expected, G = algorithm_2(problem, problem.zeros(), G0, 1.0, "secant", steps=8)
+    L = G0.cpu().numpy() if form == "array" else G0
+    job = Job(problem.loss, problem.zeros(), device, L=L, M=1.0, **UNIT_STEPS)
+    assert_near(job.H.inverse(), G0.diag() if form == "vector" else G0, 1e-12)
+    assert_near(torch.stack(job.iterates(8)), expected, 1e-9)
+    assert_near(job.H @ G, torch.eye(n), 1e-6)
 
 
 def test_the_safeguard_keeps_the_papers_iterates_near_the_optimum(device):

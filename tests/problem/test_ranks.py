@@ -137,6 +137,7 @@ def disagreements(rank, group):
         "own L": refusal(Job(L=10.0 + rank, M=1.0, **group).step),
         "scheduler": refusal(scheduled_by_its_own_loss),
         "option": refusal(Job(max_eval=[None, 5][rank], **group).step),
+        "bounds": refusal(Job(bounds=(-rank, None), **group).step),
         "sizes": refusal(Job(x0=torch.zeros(3 + rank), **group).step),
         "same sum": refusal(Job(x0=shuffled, **group).step),
         "seeds": "".join({refusal(partial(seeded_apart, seed)) for seed in range(20)}),
@@ -155,6 +156,7 @@ def agreements(rank, group):
     jobs["paper"] = Job(shard.loss, shard.zeros(), L=results["L"] * (1 + 1e-9 * rank), M=1, **group)
     jobs["compressed"] = Job(shard.loss, shard.zeros(), history_size=5, **group)
     jobs["restarts"] = Job(lambda x: shard.loss(x * units), shard.zeros(), **group)
+    jobs["bounds"] = Job(shard.loss, shard.zeros(), bounds=(0, 0.2), history_size=5, **group)
     jobs["last bit"] = Job(rosenbrock, vector(-1.2, 1 + rank * 2e-16), **group)
 
     product = InverseHessian.__matmul__
@@ -230,6 +232,7 @@ def test_several_ranks_without_a_group_warn_once(ranks):
         ("scheduler", "disagree on lr"),
         ("option", "disagree on max_eval"),
         ("sizes", "sizes"),
+        ("bounds", "disagree on bounds"),
     ],
 )
 def test_refusals_reach_every_rank(ranks, case, cause):
@@ -239,7 +242,7 @@ def test_refusals_reach_every_rank(ranks, case, cause):
 
 
 @pytest.mark.parametrize(
-    "name", ["terms", "paper", "compressed", "restarts", "last bit", "float32 infinity"]
+    "name", ["terms", "paper", "compressed", "restarts", "bounds", "last bit", "float32 infinity"]
 )
 def test_ranks_that_round_differently_end_with_the_same_bits(ranks, name):
     (converged, x), (also_converged, other_x) = (results["bits", name] for results in ranks)

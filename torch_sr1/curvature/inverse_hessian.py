@@ -30,28 +30,47 @@ class InverseHessian:
         self.scale = scale
         self.units = units
         self.compressions = 0
-        self._base = like.new_ones(())  # D = base I while there is no dense matrix.
+        self.base = like.new_ones(())  # D = base I while there is no dense matrix.
         self._limit: float = torch.finfo(like.dtype).max ** 0.9
         self._drift = 1.0
         self._dense: Tensor | None = None
-        self._terms = Terms(n, plan.capacity, like)
+        self.terms = Terms(n, plan.capacity, like)
         if plan.starts_dense:
             self._fold()
 
     def __matmul__(self, vector: Tensor) -> Tensor:
         if self.units is not None:
             vector = vector * self.units
-        out = vector * self._base if self._dense is None else torch.mv(self._dense, vector)
-        self._terms.add_product(vector, out)
+        out = vector * self.base if self._dense is None else torch.mv(self._dense, vector)
+        self.terms.add_product(vector, out)
         return (out if self.units is None else out.mul_(self.units)).mul_(self.scale)
 
     def diagonal(self) -> Tensor:
         dense = self._dense
-        out = (self._base.expand(self.n) if dense is None else dense.diagonal()).clone()
-        for rows, signs in self._terms:
+        out = (self.base.expand(self.n) if dense is None else dense.diagonal()).clone()
+        for rows, signs in self.terms:
             for row, sign in zip(rows, signs, strict=True):
                 out.addcmul_(row, row * sign)
         return (out if self.units is None else out * self.units * self.units) * self.scale
+
+    @property
+    def is_dense(self) -> bool:
+        return self._dense is not None
+
+    def inner_diagonal(self) -> Tensor:
+        """The sizes of D's diagonal, or the one size of them all."""
+        return self.base if self._dense is None else self._dense.diagonal().abs()
+
+    def inner_block(self, indices: Tensor) -> Tensor:
+        """These rows and columns of D + V' diag(signs) V."""
+        if self._dense is None:
+            block = self.base.expand(len(indices)).diag()
+        else:
+            block = self._dense[indices[:, None], indices]
+        for rows, signs in self.terms:
+            columns = rows[:, indices]
+            block.addmm_(columns.T, columns * signs[:, None])
+        return block
 
     def can_hold(self, tau: float, size: float = 0.0) -> bool:
         """Whether scaling by tau and adding terms of this size stays far from overflow."""
@@ -65,13 +84,13 @@ class InverseHessian:
         self.scale *= tau
         self._drift *= tau
         factor = 1 / math.sqrt(self.scale)
-        if self._terms.count + len(terms) > self._terms.capacity:
+        if self.terms.count + len(terms) > self.terms.capacity:
             if self.plan.batch == 0:
                 self._compress([(v * factor, sign) for v, sign in terms])
                 return
             self._fold()
         for v, sign in terms:
-            self._terms.append(v, factor, sign)
+            self.terms.append(v, factor, sign)
         if self.plan.starts_dense:
             self._fold()
         if self._dense is not None and not 1 / MAX_DRIFT < self._drift < MAX_DRIFT:
@@ -81,10 +100,15 @@ class InverseHessian:
         """Replace the identity of a new H by a diagonal matrix."""
         self._fold().diagonal().copy_(diagonal)
 
+    def set_inner(self, matrix: Tensor) -> None:
+        """Replace the identity of a new H by this D."""
+        self._fold().copy_(matrix)
+
     def decouple(self, part: slice) -> None:
         """Zero what ties these coordinates to any other. H stays positive definite."""
-        for rows, _ in self._terms:
+        for rows, _ in self.terms:
             rows[:, part] = 0
+        self.terms.known_gram = None
         if self._dense is not None:
             diagonal = self._dense.diagonal()[part].abs()
             self._dense[part] = 0
@@ -94,7 +118,7 @@ class InverseHessian:
     def to_dense(self) -> Tensor:
         """A copy of H. The stored form is left as it is."""
         matrix = self._identity() if self._dense is None else self._dense.clone()
-        self._terms.add_to(matrix, BATCH)
+        self.terms.add_to(matrix, BATCH)
         if self.units is not None:
             matrix.mul_(self.units).mul_(self.units[:, None])
         _symmetrise(matrix, self.scale, BATCH)
@@ -106,13 +130,13 @@ class InverseHessian:
 
     def with_plan(self, plan: Plan) -> "InverseHessian":
         """The same matrix under another budget, compressed if that is too small for it."""
-        H = InverseHessian(self.n, plan, self._base, self.scale)
-        H._base.copy_(self._base)
+        H = InverseHessian(self.n, plan, self.base, self.scale)
+        H.base.copy_(self.base)
         if self._dense is not None:
             H._fold().copy_(self._dense)
         elif H._dense is not None:
-            H._dense.mul_(self._base)
-        for rows, signs in self._terms:
+            H._dense.mul_(self.base)
+        for rows, signs in self.terms:
             for row, sign in zip(rows, signs.tolist(), strict=True):
                 H.update(1.0, [(row * math.sqrt(self.scale), sign)])
         H.units = self.units
@@ -120,15 +144,17 @@ class InverseHessian:
 
     def snapshot(self) -> dict[str, Any]:
         """The stored form, with its tensors live."""
+        known = self.terms.known_gram
         return {
             "scale": self.scale,
             "drift": self._drift,
             "compressions": self.compressions,
             "units": self.units,
-            "base": self._base,
+            "base": self.base,
             "dense": self._dense,
-            "rows": [rows for rows, _ in self._terms],
-            "signs": [signs for _, signs in self._terms],
+            "rows": [rows for rows, _ in self.terms],
+            "signs": [signs for _, signs in self.terms],
+            "known_gram": known and {"held": known[0], "gram": known[1]},
         }
 
     @classmethod
@@ -137,24 +163,29 @@ class InverseHessian:
         _check_snapshot(saved, n, plan)
         H = cls(n, plan, like, saved["scale"])
         H._drift, H.compressions = saved["drift"], saved["compressions"]
-        H._base.copy_(saved["base"])
+        H.base.copy_(saved["base"])
         if saved["units"] is not None:
             H.units = saved["units"].to(like, copy=True)
         if saved["dense"] is not None:
             H._fold().copy_(saved["dense"])
         for rows, signs in zip(saved["rows"], saved["signs"], strict=True):
             for row, sign in zip(rows, signs.tolist(), strict=True):
-                H._terms.append(row.to(like), 1.0, sign)
+                H.terms.append(row.to(like), 1.0, sign)
+        if known := saved["known_gram"]:
+            H.terms.known_gram = (
+                known["held"].to(like, copy=True),
+                known["gram"].to(like, copy=True),
+            )
         return H
 
     def _identity(self) -> Tensor:
-        matrix = self._base.new_zeros(self.n, self.n)
-        matrix.diagonal().copy_(self._base)
+        matrix = self.base.new_zeros(self.n, self.n)
+        matrix.diagonal().copy_(self.base)
         return matrix
 
     def _compress(self, rows: Sequence[tuple[Tensor, float]]) -> None:
         # The base falls as the scale rises, so the drift is absorbed here too.
-        self._base = self._terms.compress(rows, self._base, self._drift)
+        self.base = self.terms.compress(rows, self.base, self._drift)
         self.scale /= self._drift
         self._drift = 1.0
         self.compressions += 1
@@ -163,10 +194,10 @@ class InverseHessian:
         """Move the terms into D, allocating it on first use, and return D."""
         first = self._dense is None
         dense = self._dense = self._identity() if self._dense is None else self._dense
-        self._terms.add_to(dense, self.plan.batch)
-        self._terms.resize(0)
+        self.terms.add_to(dense, self.plan.batch)
+        self.terms.resize(0)
         if first:
-            self._terms = Terms(self.n, self.plan.batch, self._base)
+            self.terms = Terms(self.n, self.plan.batch, self.base)
         return dense
 
     def _absorb_drift(self) -> None:
@@ -185,6 +216,10 @@ def _check_snapshot(saved: dict[str, Any], n: int, plan: Plan) -> None:
         raise ValueError("the rows of H and their signs differ in number")
     if sum(counts) > (plan.batch if dense else plan.capacity):
         raise ValueError(f"H has {sum(counts)} rows, more than {plan} allows")
+    if known := saved["known_gram"]:
+        rows, columns = known["gram"].shape
+        if not rows == columns <= sum(counts):
+            raise ValueError(f"a Gram matrix of {rows} x {columns} does not fit H's rows")
     if not (saved["base"] > 0).all():
         raise ValueError("the base of H must be positive")
 

@@ -18,6 +18,8 @@ class Terms:
         self.n = n
         self.capacity = capacity
         self.count = 0
+        self.known_gram: tuple[Tensor, Tensor] | None = None
+        """The last `gram_over`, with its argument. Whatever changes a row must drop it."""
         self._signs = like.new_empty(capacity)
         self._blocks: list[Tensor] = []
         # The rows in use and their signs, by block. Slicing anew would slow every product.
@@ -38,6 +40,8 @@ class Terms:
 
     def resize(self, count: int) -> None:
         """Use the first `count` rows. The blocks stay allocated."""
+        if count <= self.count:
+            self.known_gram = None
         del self._in_use[min(self.count, count) // BLOCK :]
         for start in range(len(self._in_use) * BLOCK, count, BLOCK):
             stop = min(start + BLOCK, count)
@@ -49,6 +53,41 @@ class Terms:
         """out += V' diag(signs) V vector. Each block is read twice while it is still in cache."""
         for rows, signs in self:
             out.addmv_(rows.t(), torch.mv(rows, vector).mul_(signs))
+
+    @property
+    def signs(self) -> Tensor:
+        return self._signs[: self.count]
+
+    def add_mixture(self, weights: Tensor, out: Tensor) -> None:
+        """out += V' weights."""
+        for (rows, _), some in zip(self, weights.split(BLOCK), strict=True):
+            out.addmv_(rows.t(), some)
+
+    def along(self, vector: Tensor) -> Tensor:
+        """V vector."""
+        return torch.cat([torch.mv(rows, vector) for rows, _ in self])
+
+    def strips(self, columns: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """These columns of V, a few vectors' worth at a time."""
+        width = max(self.count, self.n // self.count)
+        for start in range(0, len(columns), width):
+            some = slice(start, start + width)
+            parts = [rows.gather(1, columns[some].expand(len(rows), -1)) for rows, _ in self]
+            yield some, parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def gram_over(self, held: Tensor) -> Tensor:
+        """V diag(held) V', mended from the last one: few rows are new, and few columns change."""
+        before, old = self.known_gram or (torch.zeros_like(held), held.new_zeros(0, 0))
+        known, gram = len(old), held.new_zeros(self.count, self.count)
+        gram[:known, :known] = old
+        for i in range(known, self.count if known else 0):
+            gram[i] = gram[:, i] = self.along(self._blocks[i // BLOCK][i % BLOCK] * before)
+        changed = (held != before).nonzero()[:, 0]
+        weights = held[changed] - before[changed]
+        for some, strip in self.strips(changed):
+            gram.addmm_(strip * weights[some], strip.T)
+        self.known_gram = held.clone(), gram
+        return gram
 
     def add_to(self, matrix: Tensor, batch: int) -> None:
         """matrix += V' diag(signs) V, with a temporary of at most `batch` rows."""

@@ -73,7 +73,7 @@ class Check:
     def _probe_units(self, objective: Objective, point: Point) -> Finding | None:
         """NOTHING once the units are measured and nothing has come up."""
         units, eps = self.units, objective.eps
-        move = objective.without_unused(units.next_move(point, eps))
+        move = units.next_move(objective, point)
         probe, slope, start_slope = objective.evaluate(point.x + move, move, point.gradient)
         last = units.probes >= MAX_PROBES
         if math.isnan(slope):

@@ -7,7 +7,8 @@ from torch import Tensor
 from ..curvature.budget import Plan
 from ..curvature.inverse_hessian import InverseHessian
 from ..problem.objective import Objective, Point
-from .outcome import Direction, Step
+from .box_step import box_step
+from .outcome import Direction, FreeStep, Step
 from .rule import Rule
 from .secant import SecantPair
 from .update import SKIP, Update
@@ -18,8 +19,8 @@ class Descent:
     H: InverseHessian
     calibrated: bool
     """Whether H has its size, from L or from a step."""
-    known: Direction | None = None
-    """The direction last computed. It serves only for the gradient that it names."""
+    known: FreeStep | None = None
+    """The -Hg last computed. It serves only for the gradient that it names."""
     unused: list[int] = field(default_factory=list)
     """The parameters that H has been decoupled from, because they get no gradient."""
     updating: bool = False
@@ -44,17 +45,25 @@ class Descent:
             self.H = self.H.with_plan(plan)
 
     def direction_at(self, point: Point, objective: Objective) -> Direction:
-        """-Hg."""
+        free = self._free_step_at(point, objective)
+        if objective.box is None:
+            return Direction(free.d, free.slope, free)
+        d, size = box_step(self.H, objective.box, point, free.d)
+        longest = objective.box.longest_step(point.x, d)
+        slope, *limits = objective.read(point.gradient.dot(d), longest, size, sharing=[d])
+        return Direction(d, slope, free, *limits)
+
+    def _free_step_at(self, point: Point, objective: Objective) -> FreeStep:
         if known := self.known_at(point):
             return known
         if not self.calibrated:
             # Any size will do until a step has measured it. This one keeps g'd in range.
             self.H.scale = 1 / max(point.grad_norm, 1 / objective.flat.largest)
         d = (self.H @ point.gradient).neg_()
-        self.known = Direction(d, objective.read(point.gradient.dot(d))[0], point.gradient)
+        self.known = FreeStep(d, objective.read(point.gradient.dot(d))[0], point.gradient)
         return self.known
 
-    def known_at(self, point: Point) -> Direction | None:
+    def known_at(self, point: Point) -> FreeStep | None:
         return self.known if self.known and self.known.gradient is point.gradient else None
 
     def learn(

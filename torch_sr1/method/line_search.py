@@ -57,7 +57,15 @@ class Rounding(NamedTuple):
 class LineSearch:
     """One search. Pass each trial to `propose` until it returns None, then take `best`."""
 
-    def __init__(self, origin: Trial, first: Wolfe, later: Wolfe, rounding: Rounding) -> None:
+    def __init__(
+        self,
+        origin: Trial,
+        first: Wolfe,
+        later: Wolfe,
+        rounding: Rounding,
+        longest: float = math.inf,
+    ) -> None:
+        self._longest = longest
         self.origin = origin
         self.best = origin
         self.satisfied = False
@@ -80,7 +88,8 @@ class LineSearch:
             self._other_end = trial
         else:
             self.best = trial
-            self.satisfied = wolfe.passes(self.origin.slope, trial.slope)
+            at_the_end = trial.t >= self._longest and trial.slope <= 0
+            self.satisfied = at_the_end or wolfe.passes(self.origin.slope, trial.slope)
             if self.satisfied:
                 return None
             if trial.slope * (1.0 if end is None else end.t - trial.t) >= 0:
@@ -89,7 +98,7 @@ class LineSearch:
         if len(self.trials) >= MAX_TRIALS:
             return None
         if self._other_end is None:
-            return self._lengthen(previous, trial)
+            return min(self._lengthen(previous, trial), self._longest)
         return self._zoom(self.best, self._other_end)
 
     def unexplained_change(self) -> float:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..curvature.inverse_hessian import InverseHessian
+from ..problem.box import Box
 from ..problem.objective import Objective, Point
 from .units import Units
 
@@ -39,9 +40,16 @@ class Newton:
         cls, objective: Objective, point: Point, units: Units, H: InverseHessian | None
     ) -> "Newton":
         sizes = units.sizes()
-        residual = -point.gradient * sizes
-        (square,) = objective.read(residual.dot(residual))
-        return cls(torch.zeros_like(sizes), residual, square, _preconditioned(residual, sizes, H))
+        residual, step = -point.gradient * sizes, torch.zeros_like(sizes)
+        if box := objective.box:
+            # What has no room for a probe takes its own Newton step, as far as the bound.
+            step = (box.clamp_(point.x + residual * sizes) - point.x) * _is_cramped(
+                box, point, units, residual
+            )
+        newton = cls(step, residual, 0.0, step)
+        gain = -point.gradient.dot(step) / 2
+        newton.square, newton.gain = objective.read(newton._aim(objective, point, units, H), gain)
+        return newton
 
     def is_blocked(self, eps: float) -> bool:
         """Whether even the shortest probe has left the domain."""
@@ -54,6 +62,8 @@ class Newton:
         eps, level, sizes, r = objective.eps, units.level, units.sizes(), self.residual
         p = self.conjugate / self.conjugate.abs().max()
         p *= self.length * math.sqrt(level) / p.norm()
+        if box := objective.box:
+            p *= box.longest_step(point.x, p * sizes).clamp(max=1)
         move = p * sizes
         probe, slope, start_slope = objective.evaluate(point.x + move, move, point.gradient)
         if math.isnan(slope):
@@ -61,8 +71,13 @@ class Newton:
             return
         Ap, curvature = (probe.gradient - point.gradient) * sizes, slope - start_slope
         del probe
-        (descent,) = objective.read(r.dot(p))
-        if abs(curvature) < 3 * math.sqrt(eps) * level > descent and 1 <= self.length < 1 / eps:
+        descent, p_p = objective.read(r.dot(p), p.dot(p))
+        whole = p_p > 0.9 * self.length**2 * level
+        if (
+            abs(curvature) < 3 * math.sqrt(eps) * level > descent
+            and whole
+            and 1 <= self.length < 1 / eps
+        ):
             # Along a soft direction, so short a probe shows little more than rounding.
             self.length *= 30
             return
@@ -75,11 +90,39 @@ class Newton:
             return
         t = descent / curvature
         self.step, self.gain = self.step + t * move, self.gain + t * descent / 2
-        self.residual = r = r.sub(Ap, alpha=t)
-        del move
-        z = _preconditioned(r, sizes, H)
-        self.conjugate = z - z.dot(Ap) / curvature * p
-        (self.square,) = objective.read(r.dot(r))
+        self.residual = r.sub(Ap, alpha=t)
+        del move, r
+        (self.square,) = objective.read(self._aim(objective, point, units, H, p, Ap / curvature))
+
+    def _aim(
+        self,
+        objective: Objective,
+        point: Point,
+        units: Units,
+        H: InverseHessian | None,
+        last: Tensor | None = None,
+        its_product: Tensor | None = None,
+    ) -> Tensor:
+        """Set the next direction, conjugate to the last. Return the free residual's square."""
+        box, r = objective.box, self.residual
+        free = None if box is None else ~_is_cramped(box, point, units, r)
+        if free is not None:
+            r = r * free
+        p = _preconditioned(r, units.sizes(), H)
+        if free is not None:
+            p = p * free
+        if last is not None and its_product is not None:
+            p = p - p.dot(its_product) * last
+        if box is not None and free is not None:
+            p = p * free * ~_is_cramped(box, point, units, p)
+            p = torch.where(p.dot(r) > SHARE_OF_UNITS / 2 * r.dot(r), p, r)
+        self.conjugate = p
+        return r.dot(r)
+
+
+def _is_cramped(box: Box, point: Point, units: Units, direction: Tensor) -> Tensor:
+    """Which coordinates have too little room in this direction to be probed."""
+    return box.room(point.x, direction) < units.reach / 100
 
 
 def _preconditioned(residual: Tensor, sizes: Tensor, H: InverseHessian | None) -> Tensor:

@@ -1,5 +1,6 @@
 """What the stages of an iteration hand to each other."""
 
+import math
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -8,13 +9,25 @@ from torch import Tensor
 from ..problem.objective import Point
 
 
-class Direction(NamedTuple):
+class FreeStep(NamedTuple):
     """d = -Hg, with the very gradient that it belongs to."""
 
     d: Tensor
     slope: float
     """g'd as the last update predicts it, which saves a host read."""
     gradient: Tensor
+
+
+class Direction(NamedTuple):
+    """Where to search. Without bounds, d is `free.d`."""
+
+    d: Tensor
+    slope: float
+    free: FreeStep
+    longest: float = math.inf
+    """The largest t that stays in the box."""
+    size: float | None = None
+    """d'H^-1 d, unless it is -g'd."""
 
 
 class Step(NamedTuple):

@@ -1,6 +1,6 @@
 """Algorithm 2 of Ye, Lin, Zhang and Chang, on H = G^-1. With M = 0 it is Algorithm 1.
 
-    1  G_0 = L I,  r_-1 = 0                                      `first_scale`, `Corrections`
+    1  G_0 = L I,  r_-1 = 0                                      `first_H`, `Corrections`
     3  x_k+1 = x_k - G_k^-1 grad f(x_k)                          `first_trial`: t = 1 along d = -Hg
     4  u_k = x_k+1 - x_k                                         u = t d
     5  r_k = |u_k|_x_k                                           `probe`, `update`
@@ -16,8 +16,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..curvature.budget import Plan
+from ..curvature.given import inverse_of
+from ..curvature.inverse_hessian import InverseHessian
 from ..options import Options
 from ..problem.objective import Objective, Point
+from ..problem.parameters import FlatParameters
 from .line_search import Wolfe
 from .rule import Rule
 from .update import SKIP, Products, RankOne, Update, sr1
@@ -28,9 +32,9 @@ SKIP_THRESHOLD = 1e-8
 LAX = Wolfe(0.999, strong=False)
 
 
-def first_scale(L: float) -> float:
-    """Line 1: H_0 is this multiple of the identity."""
-    return 1 / L
+def first_H(L: float | Tensor, flat: FlatParameters, plan: Plan) -> InverseHessian:
+    """Line 1. A vector or a matrix for L is the same algorithm in another metric."""
+    return inverse_of(L, flat.n, plan, flat.like)
 
 
 @dataclass
@@ -60,6 +64,8 @@ class PaperRule(Rule):
         if not self.probe_evaluations:
             return None
         h = math.sqrt(self._objective.eps) * (1 + point.x_norm) / d.norm()
+        if box := self._objective.box:
+            h = h.minimum(box.longest_step(point.x, d))
         gradient = self._objective.gradient_at(point.x + h * d)
         return (gradient - point.gradient).dot(d).div(h)
 

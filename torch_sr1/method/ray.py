@@ -39,8 +39,13 @@ class Ray:
     def advance(self, objective: Objective, point: Point) -> Finding | Point | None:
         """Return a finding, the origin if the loss vanishes there, or None to go on."""
         factor, eps = self.factor, objective.eps
-        x = point.x * (factor or point.gradient == 0)
-        probe, slope, _ = objective.evaluate(x, point.x, point.gradient)
+        outward = point.x
+        if factor == 0:
+            outward = point.x * (point.gradient != 0)
+        elif objective.box is not None:
+            outward = point.x * objective.box.room(point.x, point.x).isinf()
+        x = point.x + (factor - 1) * outward
+        probe, slope, _ = objective.evaluate(x, outward, point.gradient)
         if math.isnan(slope) or probe.loss < 0:
             return Finding.NOTHING
         if factor == 0:

@@ -6,14 +6,23 @@ objective would drop the verdict and any search under way.
 
 import math
 
+import torch
+
+from ..problem.box import Box
 from ..problem.objective import Objective, Point
 from .state import State
 
 
 def is_same_objective(state: State, start: Point, objective: Objective) -> bool:
-    """Whether x is unchanged, and the loss and the gradient are within their rounding."""
+    """Whether x and the bounds are the same, and the loss and gradient are within rounding."""
+    if not _is_same_box(state.box, objective.box):
+        return False
     last, eps = state.point, objective.eps
     change = start.gradient - last.gradient
+    if box := objective.box:
+        change.masked_fill_(
+            box.pinned(last.x, last.gradient) & box.pinned(last.x, start.gradient), 0
+        )
     # last.x may have more digits than the parameters can hold.
     moved, largest_change = objective.read(
         objective.flat.distance(last.x, start.x), change.abs().max()
@@ -33,3 +42,7 @@ def is_same_objective(state: State, start: Point, objective: Objective) -> bool:
     size = abs(last.loss)
     noise = 256 * eps * size + state.noise.measured + 16 * (by_gradient + by_change)
     return abs(start.loss - last.loss) <= noise and worth <= eps**1.25 * size + 16 * by_change
+
+
+def _is_same_box(one: Box | None, other: Box | None) -> bool:
+    return all(map(torch.equal, one, other)) if one and other else one is other

@@ -9,7 +9,7 @@ import torch
 from ..options import Options
 from ..problem.objective import Objective, Point
 from .line_search import MAX_TRIALS, STRONG, LineSearch, Rounding, Trial
-from .noise import Noise
+from .noise import Noise, least_noise
 from .outcome import Direction, Miss, Step
 from .rule import Rule
 
@@ -43,7 +43,7 @@ class Search:
 
     def along(self, start: Point, direction: Direction, provisional: float | None) -> Outcome:
         """`provisional` is H's scale while no step has measured it."""
-        t = self._first_trial(direction.slope, provisional)
+        t = min(self._first_trial(start, direction, provisional), direction.longest)
         if self.options.line_search_fn is None:
             outcome = self._unit_step(start, direction, t)
         else:
@@ -57,21 +57,25 @@ class Search:
         """Drop what belongs to an H that has been replaced."""
         self.pace.last_decrease, self.pace.next_t = 0.0, None
 
-    def _first_trial(self, slope: float, provisional: float | None) -> float:
-        pace = self.pace
+    def _first_trial(self, start: Point, direction: Direction, provisional: float | None) -> float:
+        pace, slope = self.pace, direction.slope
         if pace.next_t is not None:
             t, pace.next_t = pace.next_t, None
             return t
         t = 1.0
         if provisional is not None and slope < 0:
             t = FIRST_STEP / (math.sqrt(-slope) * math.sqrt(provisional))
+        elif direction.longest == 1 and -slope <= least_noise(start.loss, self.objective.eps):
+            t = 1.0  # Shorter steps would end the run beside the bound, and not on it.
         elif self.options.line_search_fn:
             t = self.rule.first_trial(slope, pace.last_decrease)
         return self.options.lr * t
 
     def _try(self, start: Point, direction: Direction, t: float) -> tuple[Point, Trial, Trial]:
         """Return the point at t, its trial, and the trial at 0."""
-        x = torch.add(start.x, direction.d, alpha=min(t, self.objective.flat.largest))
+        # At the box, overshoot by a rounding: the clamp then lands on the bound exactly.
+        over = 1 + 4 * torch.finfo(start.x.dtype).eps if t >= direction.longest else 1
+        x = torch.add(start.x, direction.d, alpha=min(t * over, self.objective.flat.largest))
         point, slope, start_slope = self.objective.evaluate(x, direction.d, start.gradient)
         trial = Trial(t, point.loss, slope, on_line=point.x is x)
         return point, trial, Trial(0.0, start.loss, start_slope)
@@ -102,7 +106,7 @@ class Search:
             return Miss.LOST_IN_ROUNDING if origin.slope == 0 else Miss.NO_DECREASE
         rounding = self.noise.around(start.loss, self.objective.eps)
         first_test = self.rule.first_trial_test if calibrated else STRONG
-        search = LineSearch(origin, first_test, STRONG, rounding)
+        search = LineSearch(origin, first_test, STRONG, rounding, direction.longest)
 
         best = None
         while True:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..curvature.inverse_hessian import InverseHessian
 from ..problem.objective import Objective
-from .outcome import Direction, Step
+from .outcome import FreeStep, Step
 from .update import Products, RankOne, Update
 
 
@@ -17,7 +17,7 @@ class Change(NamedTuple):
 
     tau: float
     terms: list[tuple[Tensor, float]]
-    direction: Direction
+    direction: FreeStep
 
 
 class SecantPair:
@@ -36,15 +36,16 @@ class SecantPair:
         curvature: Tensor | None,
     ) -> None:
         t, g, d = step.t, step.point.gradient, step.direction.d
-        y = g - step.direction.gradient
+        old, size = step.direction.free, step.direction.size
+        y = g - old.gradient
         Hg = H @ g
-        Hy = Hg + d  # Because d = -H g_old.
+        Hy = Hg + old.d  # Which is -H g_old.
         yd = y.dot(d)
         numbers = [y.dot(Hy), yd, d.dot(d), d.dot(Hy), Hy.dot(Hy), y.dot(y), g.dot(Hy), g.dot(Hg)]
         numbers += [d.abs().max(), yd if curvature is None else curvature, g.dot(step.point.x)]
         values = objective.read(*numbers, sharing=(Hg, Hy))
         a, y_d, d_d, d_Hy, Hy_Hy, yy, g_Hy, g_Hg, d_max, dAd, g_x = values
-        b, c = t * y_d, -t * t * step.start_slope
+        b, c = t * y_d, t * t * (-step.start_slope if size is None else size)
 
         measurable = not calibrated and a > 0 and b > 0 and H.can_hold(b / a)
         self.calibrated = calibrated or measurable
@@ -78,7 +79,7 @@ class SecantPair:
             d.add_(v, alpha=-sign * along_g)
             slope -= sign * along_g * along_g
             terms.append((v, sign))
-        return Change(update.tau, terms, Direction(d, slope, self._step.point.gradient))
+        return Change(update.tau, terms, FreeStep(d, slope, self._step.point.gradient))
 
     def _multiples(self, term: RankOne) -> tuple[float, float, float]:
         """A term's vector, with the weight absorbed, as multiples of d and Hy; then v'g+."""

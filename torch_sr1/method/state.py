@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from ..problem.box import Box
 from ..problem.objective import Point
 from .descent import Descent
 from .noise import Noise
@@ -14,6 +15,8 @@ from .verdict import Evidence
 class State:
     trained: list[int]
     """The indices of the parameters that x spans. It never changes."""
+    box: Box | None
+    """The bounds, which are part of the objective. It never changes."""
     descent: Descent
     """Writes itself. It outlives an objective."""
     corrections: Corrections
@@ -29,8 +32,13 @@ class State:
 
     @classmethod
     def starting_at(
-        cls, point: Point, trained: list[int], descent: Descent, corrections: Corrections
+        cls,
+        point: Point,
+        box: Box | None,
+        trained: list[int],
+        descent: Descent,
+        corrections: Corrections,
     ) -> "State":
         """The state for a new objective, so that no secant pair spans two."""
         seen, noise = Evidence.starting_at(point), Noise(point.loss)
-        return cls(trained, descent, corrections, point, seen, noise)
+        return cls(trained, box, descent, corrections, point, seen, noise)

@@ -45,9 +45,9 @@ class Units:
         """The inverse roots of the Hessian's diagonal, as far as they are known."""
         return self.reach / math.sqrt(self.level)
 
-    def next_move(self, point: Point, eps: float) -> Tensor:
+    def next_move(self, objective: Objective, point: Point) -> Tensor:
         """The next probe, the same on every run."""
-        x, n = point.x, len(point.x)
+        x, n, eps, box = point.x, len(point.x), objective.eps, objective.box
         generator = torch.Generator().manual_seed(self.probes)
         self.probes += 1
         share = torch.rand(n, generator=generator, dtype=torch.float32, device="cpu").to(x) - 0.5
@@ -55,7 +55,14 @@ class Units:
         self.reach = self.reach.maximum(x.abs() * (16 * eps * math.sqrt(n)))
         move = self.reach * share / math.sqrt(n)
         # Zero is where domains end, so no parameter is taken across it.
-        return torch.where((x + move).sign() == -x.sign(), -move, move)
+        move = torch.where((x + move).sign() == -x.sign(), -move, move)
+        if box is not None:
+            ahead, behind = box.room(x, move), box.room(x, -move)
+            move = torch.where(ahead < move.abs().minimum(behind), -move, move)
+            move = (box.clamp_(x + move) - x).masked_fill_(
+                box.pinned(x, point.gradient) & (point.gradient != 0), 0
+            )
+        return objective.without_unused(move)
 
     def shorten(self) -> None:
         """After a probe that left the domain."""
@@ -70,7 +77,8 @@ class Units:
         if self.level < objective.flat.largest * eps:
             self.least_level = max(self.least_level, min(self.level, unseen) / math.sqrt(eps))
         y = probe.gradient - point.gradient
-        pull = y.abs() * math.sqrt(n) + point.gradient.abs()
+        free = ~objective.box.pinned(point.x, point.gradient) if objective.box else True
+        pull = y.abs() * math.sqrt(n) + point.gradient.abs() * free
         live = pull > 0
         excess = torch.where(live, self.reach * pull / self.level, 1.0)
         # One faint response may be chance.
@@ -78,7 +86,7 @@ class Units:
         wrong = (excess > TOLERANCE) | (strongest < 1 / TOLERANCE)
         reach = self.reach * excess.rsqrt().clamp(1 / MAX_CHANGE**2, MAX_CHANGE)
         reach = reach.clamp(max=MAX_REACH)
-        relative = torch.where(live, 2 * eps * point.x / reach, 0.0)
+        relative = torch.where(live & free, 2 * eps * point.x / reach, 0.0)
         unsettled, share = objective.read(wrong.sum().to(y.dtype), relative.dot(relative))
 
         self.rounding = share * self.level

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .box import Box
 from .closure import EXAMPLE, Closure
 from .parameters import FlatParameters
 from .ranks import Ranks
@@ -20,7 +21,7 @@ class Point(NamedTuple):
     gradient: Tensor
     loss: float
     grad_norm: float
-    """The largest absolute entry of the gradient."""
+    """The largest absolute entry of the gradient, leaving out those that a bound takes up."""
     x_norm: float
 
 
@@ -34,11 +35,12 @@ class Objective:
         maximize: bool = False,
         ranks: Ranks | None = None,
         max_eval: int | None = None,
+        box: Box | None = None,
     ) -> None:
         self.closure = Closure(closure, flat)
         if flat.n == 0:
             raise ValueError("nothing to optimize: no non-empty parameter has requires_grad=True")
-        self.flat = flat
+        self.flat, self.box = flat, box
         self.eps = flat.eps
         self.sign = -1.0 if maximize else 1.0
         self.unused: list[int] = []
@@ -59,9 +61,20 @@ class Objective:
         return self.evaluations + times <= self._max_eval
 
     def start(self) -> Point:
-        """Evaluate at the parameters as they stand. This settles `eps` and `unused`."""
-        flat, x = self.flat, self.flat.read()
-        apart = self._join_first_rank(x)
+        """Evaluate at the parameters as they stand, moved onto the box. On an error, undo that."""
+        if self.box is None:
+            return self._start_at(self.flat.read())
+        outside = self.flat.read()
+        try:
+            self.flat.write(x := self.box.clamp_(outside.clone()))
+            return self._start_at(x)
+        except BaseException:
+            self.flat.write(outside)
+            raise
+
+    def _start_at(self, x: Tensor) -> Point:
+        """This settles `eps` and `unused`."""
+        flat, apart = self.flat, self._join_first_rank(x)
         loss, gradient = self.closure()
         result = self.closure.first_result
         single = isinstance(result, Tensor) and result.dtype != torch.float64
@@ -74,8 +87,8 @@ class Objective:
             )
             self._ranks.follow(after)
         gradient = self._signed(gradient)
-        grad_norm, x_norm, value, moved, is_apart, *shares = self.read(
-            gradient.abs().max(), after.norm(), *numbers
+        grad_norm, largest, x_norm, value, moved, is_apart, *shares = self.read(
+            self._grad_norm(after, gradient), gradient.abs().max(), after.norm(), *numbers
         )
         if is_apart > 0:
             raise ValueError(
@@ -83,7 +96,7 @@ class Objective:
                 "broadcast them from one rank, or wrap the model in DistributedDataParallel."
             )
         single, *self._used = map(bool, shares or flags)
-        self._check_start(value, grad_norm, x_norm)
+        self._check_start(value, largest, x_norm)
         if single:
             self.eps = torch.finfo(torch.float32).eps
         self.unused = [i for i, used in enumerate(self._used) if not used]
@@ -106,7 +119,8 @@ class Objective:
         if self._ranks is not None:
             gradient, averages = self._ranks.average(gradient, torch.stack(parts))
             parts = list(averages)
-        numbers = torch.stack([*parts, gradient.abs().max()]).tolist()
+        gradient = self._signed(gradient)
+        numbers = torch.stack([*parts, self._grad_norm(x, gradient)]).tolist()
         value, slope, other_slope = (self.sign * number for number in numbers[:3])
         square, moved, grad_norm = numbers[3:]
         if moved > 0:
@@ -115,7 +129,7 @@ class Objective:
         self._grad_belongs_to, x_norm = x, math.sqrt(square)
         if not (math.isfinite(value + grad_norm + slope) and x_norm < self.flat.largest):
             slope = math.nan
-        point = Point(x, self._signed(gradient), value, grad_norm, x_norm)
+        point = Point(x, gradient, value, grad_norm, x_norm)
         if not math.isnan(slope) and (self.lowest is None or value < self.lowest.loss):
             self.lowest = point
         return point, slope, other_slope
@@ -157,7 +171,9 @@ class Objective:
         self.closure.forget_casts()
 
     def _call(self, x: Tensor, *with_x: Tensor) -> tuple[Tensor, Tensor]:
-        """This rank's loss and gradient at the first rank's x."""
+        """This rank's loss and gradient at the first rank's x, which is first put in the box."""
+        if self.box is not None:
+            self.box.clamp_(x.nan_to_num_())
         if self._ranks is not None:
             self._ranks.follow(x, *with_x)
         self._grad_belongs_to = None
@@ -167,6 +183,9 @@ class Objective:
             now = (p.grad is not None for p in self.flat.params)
             self._used = list(map(operator.or_, self._used, now))
         return result
+
+    def _grad_norm(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return (self.box.projected(x, gradient) if self.box else gradient).abs().max()
 
     def _signed(self, tensor: Tensor) -> Tensor:
         return tensor if self.sign > 0 else -tensor

@@ -70,5 +70,6 @@ class Ranks:
 def _digest(fact: object) -> float:
     if isinstance(fact, int | float):
         return float(fact)
+    data = fact if isinstance(fact, bytes) else repr(fact).encode()
     # Six bytes, which a float64 holds exactly.
-    return int.from_bytes(hashlib.blake2b(repr(fact).encode(), digest_size=6).digest(), "big")
+    return int.from_bytes(hashlib.blake2b(data, digest_size=6).digest(), "big")

@@ -1,0 +1,49 @@
+"""The H that starts as the inverse of a given L: a number, a diagonal or a matrix."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .budget import Plan
+from .inverse_hessian import InverseHessian
+
+
+def check_size(L: Tensor, n: int, plan: Plan) -> None:
+    if L.shape not in ((n,), (n, n)):
+        raise ValueError(
+            f"L has shape {tuple(L.shape)}, and the trainable parameters hold {n} numbers: "
+            f"it must be a number or have shape ({n},) or ({n}, {n})"
+        )
+    if L.ndim == 2 and not plan.batch:
+        limit = "max_memory" if plan.short_of_memory else "history_size"
+        raise ValueError(
+            f"L is a {n} x {n} matrix, and its inverse is too large for {limit}. "
+            f"Raise {limit}, or give a vector."
+        )
+
+
+def inverse_of(L: float | Tensor, n: int, plan: Plan, like: Tensor) -> InverseHessian:
+    """A ValueError unless L is symmetric and positive definite."""
+    if not isinstance(L, Tensor):
+        return InverseHessian(n, plan, like, scale=1 / L)
+    rounding = torch.finfo(L.dtype if L.is_floating_point() else like.dtype).eps
+    L = L.detach().to(like)
+    diagonal = L if L.ndim == 1 else L.diagonal()
+    if not (L.isfinite().all() and (diagonal > 0).all()):
+        raise ValueError("L must be finite and positive definite, so its diagonal must be > 0")
+    units = diagonal.rsqrt()
+    H = InverseHessian(n, plan, like, units=units)
+    if L.ndim == 2:
+        # With ones on the diagonal, neither test depends on the parameters' units.
+        L = (L * units).mul_(units[:, None])
+        if torch.dist(L, L.T, math.inf) > math.sqrt(rounding):
+            raise ValueError("L must be a symmetric matrix; it differs from its transpose")
+        root, failed = torch.linalg.cholesky_ex(L)
+        if failed:
+            raise ValueError(
+                "L must be positive definite; this matrix is not, at least after rounding. "
+                "Add a small multiple of the identity."
+            )
+        H.set_inner(torch.cholesky_inverse(root))
+    return H
