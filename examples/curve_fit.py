@@ -22,7 +22,13 @@ def main() -> None:
     measured = signal(true, t) + 0.1 * torch.randn_like(t)
 
     guess = torch.tensor([1, 1e-3, 5000, 0.1], dtype=torch.float64)
-    result = minimize(lambda parameters: (signal(parameters, t) - measured).square().sum(), guess)
+    # A decay time near zero, or below it, would overflow the model.
+    lower = [0, 1e-5, 0, -math.pi]
+    result = minimize(
+        lambda parameters: (signal(parameters, t) - measured).square().sum(),
+        guess,
+        bounds=(lower, None),
+    )
 
     print(result)
     names = "amplitude", "decay time", "frequency", "phase"

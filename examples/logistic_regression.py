@@ -1,4 +1,4 @@
-"""Fit the paper's logistic regression with SR1CS, in both its forms, and with LBFGS."""
+"""Fit the paper's logistic regression with SR1CS, in each of its forms, and with LBFGS."""
 
 import math
 import sys
@@ -35,11 +35,12 @@ def train(make_optimizer, features, labels):
     return model.weight.detach()[0], losses
 
 
-def optimizers(L: float, max_eval: int) -> dict:
+def optimizers(L: float, matrix: torch.Tensor, max_eval: int) -> dict:
     """Each runs in one step, until it finds no more to gain or has used `max_eval`."""
     limits = {"max_iter": UNLIMITED, "max_eval": max_eval}
     return {
         "SR1CS(L=L, M=1.0)": lambda params: SR1CS(params, L=L, M=1.0, **limits),
+        "SR1CS(L=matrix, M=1.0)": lambda params: SR1CS(params, L=matrix, M=1.0, **limits),
         "SR1CS()": lambda params: SR1CS(params, **limits),
         "LBFGS": lambda params: fair_lbfgs(params, max_eval=max_eval),
     }
@@ -70,7 +71,8 @@ def main() -> None:
     data = [tensor.to(args.device, args.dtype) for tensor in (features, labels)]
     near = ten_digit_target(minimum)
     rows, gaps = [], {}
-    for label, make_optimizer in optimizers(L, args.max_eval).items():
+    matrix = exact.smoothness_matrix()  # X'X / 4m + gamma I, which no Hessian exceeds.
+    for label, make_optimizer in optimizers(L, matrix, args.max_eval).items():
         began = time.perf_counter()
         weights, losses = train(make_optimizer, *data)
         seconds, weights = time.perf_counter() - began, weights.cpu().double()

@@ -6,6 +6,15 @@ The names below are the public interface. The submodules are private.
 from .functional import MinimizeResult, minimize
 from .optimizer import SR1CS
 from .report import Report, Status
+from .scipy_adapter import scipy_method
 from .smoothness import estimate_smoothness
 
-__all__ = ["SR1CS", "MinimizeResult", "Report", "Status", "estimate_smoothness", "minimize"]
+__all__ = [
+    "SR1CS",
+    "MinimizeResult",
+    "Report",
+    "Status",
+    "estimate_smoothness",
+    "minimize",
+    "scipy_method",
+]

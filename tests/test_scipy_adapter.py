@@ -1,0 +1,101 @@
+import subprocess
+import sys
+from functools import partial
+
+import numpy as np
+import pytest
+import scipy.optimize
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, rosen, rosen_der
+
+from torch_sr1 import scipy_method
+
+solve = partial(scipy.optimize.minimize, method=scipy_method)
+X0 = [-1, 1, 0]
+
+
+@pytest.mark.parametrize("together", [False, True])
+def test_args_and_either_kind_of_jac(together):
+    calls = []
+
+    def fun(x, shift):
+        calls.append(1)
+        x -= shift  # SciPy's methods allow this too.
+        return (np.array([rosen(x)]), list(rosen_der(x))) if together else rosen(x)
+
+    result = solve(fun, X0, args=2.0, jac=together or (lambda x, shift: rosen_der(x - shift)))
+    assert isinstance(result, OptimizeResult)
+    assert (result.success, result.status) == (True, 0)
+    assert 0 < result.nit < result.njev == result.nfev
+    assert len(calls) <= result.nfev
+    np.testing.assert_allclose(result.x, 3)
+    assert result.fun == rosen(result.x - 2)
+    np.testing.assert_array_equal(result.jac, rosen_der(result.x - 2))
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        [(None, 0.5), (None, None), (0.3, 0.3)],
+        np.array([[-2, 0.5]] * 3),
+        Bounds([0, 0, 0.6], [1, 0.7, np.inf]),
+        Bounds(-1, 0.5),
+    ],
+)
+def test_bounds_give_what_slsqp_finds(bounds):
+    theirs = solve(rosen, [0, 0, 0], jac=rosen_der, bounds=bounds, method="SLSQP", tol=1e-14)
+    ours = solve(rosen, [0, 0, 0], jac=rosen_der, bounds=bounds)
+    assert ours.success
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-6)
+
+
+def test_both_callback_signatures_and_stop_iteration():
+    points, results = [], []
+
+    def stop_at_three(intermediate_result):
+        results.append(intermediate_result)
+        if len(results) == 3:
+            raise StopIteration
+
+    assert solve(rosen, X0, jac=rosen_der, callback=points.append).nit == len(points)
+    stopped = solve(rosen, X0, jac=rosen_der, callback=stop_at_three)
+    assert (stopped.success, stopped.status, stopped.nit) == (False, 99, 3)
+    np.testing.assert_array_equal([result.x for result in results], points[:3])
+    assert stopped.fun == results[-1].fun == rosen(points[2])
+
+
+@pytest.mark.parametrize("maxiter", [0, 4])
+def test_maxiter(maxiter):
+    result = solve(rosen, X0, jac=rosen_der, options={"maxiter": maxiter})
+    assert (result.success, result.status, result.nit) == (False, 1, maxiter)
+    assert "iteration limit" in result.message
+
+
+def test_tol_and_options():
+    run = partial(solve, rosen, X0, jac=rosen_der)
+    assert 1e-9 < np.abs(run(tol=1e-2).jac).max() <= 1e-2
+    assert run(options={"gtol": 1e-2}).nfev == run(tol=1e-2).nfev
+    assert run(options={"max_eval": 7, "L": 1000, "M": 1}).nfev == 7
+    with pytest.warns(OptimizeWarning, match="ftol"):
+        assert run(options={"ftol": 1e-3}).success
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"jac": None}, "needs the gradient"),
+        ({"jac": "2-point"}, "needs the gradient"),
+        ({"jac": lambda x: x[:2]}, "gradient has 2 entries"),
+        ({"constraints": {"type": "eq", "fun": sum}}, "not constraints"),
+        ({"constraints": [scipy.optimize.LinearConstraint(np.ones(3), 0, 1)]}, "not constraints"),
+        ({"bounds": [(0, 1), (0, 1)]}, "each of 3 variables"),
+        ({"bounds": (0, 1)}, "each of 3 variables"),
+    ],
+)
+def test_what_cannot_work_is_refused_with_the_reason(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        solve(rosen, X0, **{"jac": rosen_der} | arguments)
+
+
+def test_the_package_imports_without_scipy():
+    program = "import sys; sys.modules['scipy'] = None; import torch_sr1"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
