@@ -1,13 +1,18 @@
 """The optimizer's own time, with the closure's taken out."""
 
 import time
+import timeit
+from bisect import bisect
 from pathlib import Path
 from statistics import median
 
+import numpy as np
+import scipy.optimize
 import torch
 
 from examples.common.race import NO_TOLERANCES, Method, lbfgs, panels, race, sr1cs, table
-from torch_sr1 import SR1CS
+from torch_sr1 import SR1CS, scipy_method
+from torch_sr1.curvature.budget import plan_storage
 
 from .output import Result
 from .problems.quadratic import Quadratic
@@ -21,18 +26,39 @@ def seconds_per_evaluation(method: Method, n: int) -> float:
     return (trace.seconds - trace.closure_seconds) / trace.evaluations
 
 
-def dense_iteration_over_mv(n: int = 4000) -> float:
-    problem, ratios = Quadratic(n), []
-    optimizer = SR1CS([problem.x], **NO_TOLERANCES)
-    problem.seconds_per_iteration(optimizer, n // 2 + 50)  # Enough terms to make H dense.
-    matrix, vector = torch.randn(n, n, dtype=torch.float64), problem.x.detach()
-    for _ in range(5):
-        began = time.perf_counter()
-        for _ in range(100):
-            torch.mv(matrix, vector)
-        product = (time.perf_counter() - began) / 100
-        ratios.append(problem.seconds_per_iteration(optimizer, 128) / product)
+def iteration_in_reads(n: int, rows: int, warm_up: int, **options: int) -> float:
+    """The time of an iteration over that of one `sum` of a float64 array of rows x n."""
+    problem, array, ratios = Quadratic(n), torch.ones(rows, n, dtype=torch.float64), []
+    optimizer = SR1CS([problem.x], **NO_TOLERANCES, **options)
+    problem.seconds_per_iteration(optimizer, warm_up)
+    for _ in range(3):
+        read = median(timeit.repeat(array.sum, number=1, repeat=25))
+        ratios.append(problem.seconds_per_iteration(optimizer, 95) / read)
     return median(ratios)
+
+
+def over_lbfgsb(n: int = 10) -> float:
+    """Our time per evaluation over L-BFGS-B's, both through SciPy, on Rosenbrock."""
+    inside = 0.0
+
+    def rosenbrock(x: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal inside
+        began = time.perf_counter()
+        result = scipy.optimize.rosen(x), scipy.optimize.rosen_der(x)
+        inside += time.perf_counter() - began
+        return result
+
+    def seconds(method: object) -> float:
+        began = time.perf_counter() - inside
+        result = scipy.optimize.minimize(rosenbrock, np.zeros(n), jac=True, method=method)
+        return (time.perf_counter() - inside - began) / result.nfev
+
+    return median(seconds(scipy_method) / seconds("L-BFGS-B") for _ in range(21))
+
+
+def largest_exact_n() -> int:
+    """Under the default max_memory."""
+    return bisect(range(1, 10**6), False, key=lambda n: not plan_storage(n, 8, None, 2**31).batch)
 
 
 def run(data: Path | None) -> Result:
@@ -47,5 +73,14 @@ def run(data: Path | None) -> Result:
     panel.loglog(SIZES, times, "o-", label=list(methods))
     panel.set(title="optimizer time", xlabel="n", ylabel="ms per evaluation")
     panel.legend()
-    dense = f"An iteration with H dense at n = 4000, over one mv: {dense_iteration_over_mv():.2f}"
-    return [table(["n", "SR1CS, ms", "LBFGS, ms", "LBFGS / SR1CS"], rows), dense], figure
+    others = [
+        ["Dense iteration at n = 6000, in reads", f"{iteration_in_reads(6000, 6000, 3050):.2f}"],
+        [
+            "history_size=50 at n = 200,000, in reads",
+            f"{iteration_in_reads(200_000, 100, 100, history_size=50):.2f}",
+        ],
+        ["Time per evaluation over L-BFGS-B's at n = 10", f"{over_lbfgsb():.1f}"],
+        ["Largest n with an exact H in 2 GiB", f"{largest_exact_n():,}"],
+    ]
+    header = ["n", "SR1CS, ms", "LBFGS, ms", "LBFGS / SR1CS"]
+    return [table(header, rows), table(["", "SR1CS"], others)], figure

@@ -11,7 +11,7 @@ import torch
 from torch.distributed.checkpoint.state_dict import get_state_dict
 
 from torch_sr1 import SR1CS, minimize
-from torch_sr1.curvature.terms import Terms
+from torch_sr1.curvature.symmetric import Symmetric
 
 from .helpers import Job, bowl, rosenbrock, vector
 
@@ -109,7 +109,7 @@ def _edited(edit):
         (lambda: Job(x0=vector(1, 2)).opt.state_dict(), r"size mismatch.*\(2,\).*\(10,\)"),
         (_edited(lambda saved: saved.update(format_version=3)), "format version 3"),
         (_edited(lambda saved: saved["solver"].pop("point")), "damaged"),
-        (_edited(lambda saved: saved["solver"]["H"].update(dense=vector(1))), "damaged"),
+        (_edited(lambda saved: saved["solver"]["H"].update(dense=[vector(1)[None]])), "triangle"),
         (_edited(lambda saved: saved["solver"]["direction"].update(d=vector(1))), "damaged"),
         (_edited(lambda saved: saved["solver"]["H"].update(scale=0.0)), r"H.scale must be .* > 0"),
         (_edited(lambda saved: saved["solver"]["H"].update(scale=-1.0)), "scale"),
@@ -190,7 +190,7 @@ def test_state_dict_pre_hooks_run_before_the_state_is_read():
 def test_a_checkpoint_after_an_interrupt_in_the_first_fold_loads():
     job = Job(rosenbrock, torch.zeros(130, dtype=torch.float64))
     with (
-        mock.patch.object(Terms, "add_to", side_effect=KeyboardInterrupt),
+        mock.patch.object(Symmetric, "add_products", side_effect=KeyboardInterrupt),
         pytest.raises(KeyboardInterrupt),
     ):
         job.solve()

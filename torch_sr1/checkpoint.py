@@ -110,7 +110,7 @@ def _schema(n: int) -> dict[str, Any]:
             "compressions": COUNT,
             "units": Nullable(vector),
             "base": tensor(),
-            "dense": Nullable(tensor(n, n)),
+            "dense": Nullable([tensor(None, None)]),
             "rows": [tensor(None, n)],
             "signs": [tensor(None)],
             "known_gram": Nullable({"held": vector, "gram": tensor(None, None)}),

@@ -64,6 +64,8 @@ def from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
     direction = None if run["direction"] is None else {"d": run["direction"], "slope": run["slope"]}
     # Format 1 did not check a run before it called it converged, so only a failure stands.
     ended = None if run["ended"] in _CONVERGED_1 else run["ended"]
+    H = solver["H"]
+    dense = None if H["dense"] is None else [H["dense"]]  # A whole matrix is one panel.
     counters = dict.fromkeys(("polishing", "hidden", "trouble"), 0)
     inquiry = dict.fromkeys(("ray", "check", "suspected")) | {"strikes": 0}
     return {
@@ -72,7 +74,7 @@ def from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
             "trained": context["trained"],
             "box": None,
             "plan": solver["plan"],
-            "H": solver["H"] | {"units": None, "known_gram": None},
+            "H": H | {"dense": dense, "units": None, "known_gram": None},
             "calibrated": solver["scaled"],
             "unused": solver["unused"],
             "direction": direction,

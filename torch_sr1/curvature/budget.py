@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
+from .symmetric import vectors_in
+
 # Up to this n, H is dense from the start: a product costs less than the calls to avoid it.
 SMALL = 128
-# Terms are allocated this many at a time, so that growth never copies.
-BLOCK = 64
 # Terms folded into the dense matrix at once. More gains little, and each slows every product.
 BATCH = 32
 # With fewer terms than this, compression leaves almost no curvature.
@@ -33,6 +33,8 @@ class Plan:
     def is_possible(self, n: int) -> bool:
         """Whether some budget gives a plan of this kind. One from a file may be anything."""
         sizes = [size for size in (self.capacity, self.batch) if size]
+        if self.starts_dense and n > SMALL:
+            return False
         return min(sizes, default=0) >= 2 and self.capacity <= n + 8 and self.batch <= BATCH
 
 
@@ -41,7 +43,7 @@ def plan_storage(n: int, itemsize: int, history_size: int | None, max_memory: in
     numbers = int(max_memory) // itemsize
     by_memory = numbers // max(n, 1)
     by_history = by_memory if history_size is None else 2 * int(history_size)
-    beside_dense = min(by_memory, by_history) - n
+    beside_dense = min(by_memory, by_history) - vectors_in(n)
     # Folding needs the batch and a signed copy of it.
     if beside_dense >= 4:
         batch = 2 if n <= SMALL else min(BATCH, beside_dense // 2)
@@ -53,7 +55,7 @@ def plan_storage(n: int, itemsize: int, history_size: int | None, max_memory: in
     affordable = (root - n) // (2 * WORKSPACE)
     fewest = FEWEST_TERMS if history_size is None else min(FEWEST_TERMS, by_history)
     if affordable < fewest:
-        needed = itemsize * min((fewest + 2) * n + WORKSPACE * fewest**2, (n + 4) * n)
+        needed = itemsize * min((fewest + 2) * n + WORKSPACE * fewest**2, (vectors_in(n) + 4) * n)
         if needed > max_memory:
             raise ValueError(
                 f"max_memory={max_memory} is too small for {n} parameters: "

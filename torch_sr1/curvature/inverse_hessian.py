@@ -6,13 +6,16 @@ are folded into D in batches. Where D does not fit the budget, the terms are com
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .budget import BATCH, Plan
+from .compression import compress
+from .symmetric import Symmetric, symmetrise
 from .terms import Terms
 
 # The scale is moved into D when it has drifted by this factor, long before D could overflow.
@@ -31,9 +34,10 @@ class InverseHessian:
         self.units = units
         self.compressions = 0
         self.base = like.new_ones(())  # D = base I while there is no dense matrix.
+        self.eps: float = torch.finfo(like.dtype).eps
         self._limit: float = torch.finfo(like.dtype).max ** 0.9
         self._drift = 1.0
-        self._dense: Tensor | None = None
+        self._dense: Symmetric | None = None
         self.terms = Terms(n, plan.capacity, like)
         if plan.starts_dense:
             self._fold()
@@ -41,7 +45,7 @@ class InverseHessian:
     def __matmul__(self, vector: Tensor) -> Tensor:
         if self.units is not None:
             vector = vector * self.units
-        out = vector * self.base if self._dense is None else torch.mv(self._dense, vector)
+        out = vector * self.base if self._dense is None else self._dense @ vector
         self.terms.add_product(vector, out)
         return (out if self.units is None else out.mul_(self.units)).mul_(self.scale)
 
@@ -62,12 +66,12 @@ class InverseHessian:
         return self.base if self._dense is None else self._dense.diagonal().abs()
 
     def inner_block(self, indices: Tensor) -> Tensor:
-        """These rows and columns of D + V' diag(signs) V."""
+        """These rows and columns, in rising order, of D + V' diag(signs) V."""
         if self._dense is None:
             block = self.base.expand(len(indices)).diag()
         else:
-            block = self._dense[indices[:, None], indices]
-        for rows, signs in self.terms:
+            block = self._dense.block(indices)
+        for rows, signs in self._batches(BATCH):
             columns = rows[:, indices]
             block.addmm_(columns.T, columns * signs[:, None])
         return block
@@ -78,31 +82,41 @@ class InverseHessian:
         return 1 / limit < scale < limit and size < limit * min(1.0, scale)
 
     def update(self, tau: float, terms: Sequence[tuple[Tensor, float]]) -> None:
-        """H <- tau H + the sum of sign * v v' over the (v, sign) in `terms`."""
-        if self.units is not None:
-            terms = [(v / self.units, sign) for v, sign in terms]
+        """H <- tau H + the sum of weight * v v' over the (v, weight) in `terms`."""
         self.scale *= tau
         self._drift *= tau
-        factor = 1 / math.sqrt(self.scale)
-        if self.terms.count + len(terms) > self.terms.capacity:
-            if self.plan.batch == 0:
-                self._compress([(v * factor, sign) for v, sign in terms])
-                return
-            self._fold()
-        for v, sign in terms:
-            self.terms.append(v, factor, sign)
-        if self.plan.starts_dense:
-            self._fold()
+        rows = [
+            (
+                v if self.units is None else v / self.units,
+                math.sqrt(abs(w)) / math.sqrt(self.scale),
+                math.copysign(1, w),
+            )
+            for v, w in terms
+        ]
+        if self._dense is not None and self.plan.starts_dense:
+            for v, factor, sign in rows:
+                self._dense.add_outer(v * factor, sign)
+        else:
+            self._take_in(rows)
         if self._dense is not None and not 1 / MAX_DRIFT < self._drift < MAX_DRIFT:
             self._absorb_drift()
 
+    def _take_in(self, rows: Sequence[tuple[Tensor, float, float]]) -> None:
+        if self.terms.count + len(rows) > self.terms.capacity:
+            if self.plan.batch == 0:
+                self._compress([(v * factor, sign) for v, factor, sign in rows])
+                return
+            self._fold()
+        for row in rows:
+            self.terms.append(*row)
+
     def set_diagonal(self, diagonal: Tensor) -> None:
         """Replace the identity of a new H by a diagonal matrix."""
-        self._fold().diagonal().copy_(diagonal)
+        self._fold().set_diagonal(diagonal)
 
     def set_inner(self, matrix: Tensor) -> None:
         """Replace the identity of a new H by this D."""
-        self._fold().copy_(matrix)
+        self._fold().copy_from([matrix])
 
     def decouple(self, part: slice) -> None:
         """Zero what ties these coordinates to any other. H stays positive definite."""
@@ -110,18 +124,14 @@ class InverseHessian:
             rows[:, part] = 0
         self.terms.known_gram = None
         if self._dense is not None:
-            diagonal = self._dense.diagonal()[part].abs()
-            self._dense[part] = 0
-            self._dense[:, part] = 0
-            self._dense.diagonal()[part] = diagonal
+            self._dense.decouple(part)
 
     def to_dense(self) -> Tensor:
         """A copy of H. The stored form is left as it is."""
-        matrix = self._identity() if self._dense is None else self._dense.clone()
-        self.terms.add_to(matrix, BATCH)
+        matrix = self.inner_block(torch.arange(self.n, device=self.base.device))
         if self.units is not None:
             matrix.mul_(self.units).mul_(self.units[:, None])
-        _symmetrise(matrix, self.scale, BATCH)
+        symmetrise(matrix.mul_(self.scale))
         return matrix
 
     def can_take(self, plan: Plan) -> bool:
@@ -133,9 +143,9 @@ class InverseHessian:
         H = InverseHessian(self.n, plan, self.base, self.scale)
         H.base.copy_(self.base)
         if self._dense is not None:
-            H._fold().copy_(self._dense)
+            H._fold().copy_from(self._dense.panels)
         elif H._dense is not None:
-            H._dense.mul_(self.base)
+            H._dense.set_diagonal(self.base)
         for rows, signs in self.terms:
             for row, sign in zip(rows, signs.tolist(), strict=True):
                 H.update(1.0, [(row * math.sqrt(self.scale), sign)])
@@ -151,7 +161,7 @@ class InverseHessian:
             "compressions": self.compressions,
             "units": self.units,
             "base": self.base,
-            "dense": self._dense,
+            "dense": self._dense and self._dense.panels,
             "rows": [rows for rows, _ in self.terms],
             "signs": [signs for _, signs in self.terms],
             "known_gram": known and {"held": known[0], "gram": known[1]},
@@ -167,7 +177,7 @@ class InverseHessian:
         if saved["units"] is not None:
             H.units = saved["units"].to(like, copy=True)
         if saved["dense"] is not None:
-            H._fold().copy_(saved["dense"])
+            H._fold().copy_from(saved["dense"])
         for rows, signs in zip(saved["rows"], saved["signs"], strict=True):
             for row, sign in zip(rows, signs.tolist(), strict=True):
                 H.terms.append(row.to(like), 1.0, sign)
@@ -178,31 +188,30 @@ class InverseHessian:
             )
         return H
 
-    def _identity(self) -> Tensor:
-        matrix = self.base.new_zeros(self.n, self.n)
-        matrix.diagonal().copy_(self.base)
-        return matrix
-
     def _compress(self, rows: Sequence[tuple[Tensor, float]]) -> None:
         # The base falls as the scale rises, so the drift is absorbed here too.
-        self.base = self.terms.compress(rows, self.base, self._drift)
+        self.base = compress(self.terms, rows, self.base, self._drift)
         self.scale /= self._drift
         self._drift = 1.0
         self.compressions += 1
 
-    def _fold(self) -> Tensor:
+    def _fold(self) -> Symmetric:
         """Move the terms into D, allocating it on first use, and return D."""
         first = self._dense is None
-        dense = self._dense = self._identity() if self._dense is None else self._dense
-        self.terms.add_to(dense, self.plan.batch)
+        dense = self._dense = self._dense or Symmetric(self.n, self.base)
+        for rows, signs in self._batches(self.plan.batch):
+            dense.add_products(rows, rows * signs[:, None])
         self.terms.resize(0)
         if first:
             self.terms = Terms(self.n, self.plan.batch, self.base)
         return dense
 
+    def _batches(self, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+        for rows, signs in self.terms:
+            yield from zip(rows.split(size), signs.split(size), strict=True)
+
     def _absorb_drift(self) -> None:
-        # No update can remove an asymmetric rounding error, and every tau > 1 magnifies it.
-        _symmetrise(self._fold(), self._drift, self.plan.batch)
+        self._fold().rescale(self._drift)
         self.scale /= self._drift
         self._drift = 1.0
 
@@ -212,6 +221,11 @@ def _check_snapshot(saved: dict[str, Any], n: int, plan: Plan) -> None:
     counts = [len(rows) for rows in saved["rows"]]
     if not plan.is_possible(n) or (dense and not plan.batch) or (plan.starts_dense and not dense):
         raise ValueError(f"no H of {n} numbers is stored under {plan}")
+    if dense:
+        ends = accumulate(len(panel) for panel in saved["dense"])
+        widths = [panel.shape[1] for panel in saved["dense"]]
+        if widths != list(ends) or widths[-1:] != [n]:
+            raise ValueError(f"the dense panels do not make up a triangle of size {n}")
     if counts != [len(signs) for signs in saved["signs"]]:
         raise ValueError("the rows of H and their signs differ in number")
     if sum(counts) > (plan.batch if dense else plan.capacity):
@@ -222,16 +236,3 @@ def _check_snapshot(saved: dict[str, Any], n: int, plan: Plan) -> None:
             raise ValueError(f"a Gram matrix of {rows} x {columns} does not fit H's rows")
     if not (saved["base"] > 0).all():
         raise ValueError("the base of H must be positive")
-
-
-def _symmetrise(matrix: Tensor, factor: float, batch: int) -> None:
-    """matrix <- factor (matrix + matrix') / 2, with a temporary of at most `batch` rows."""
-    n = len(matrix)
-    side = max(1, math.isqrt(batch * n))
-    for i in range(0, n, side):
-        for j in range(i, n, side):
-            upper, lower = matrix[i : i + side, j : j + side], matrix[j : j + side, i : i + side]
-            mean = (upper + lower.T).mul_(factor / 2)
-            upper.copy_(mean)
-            lower.copy_(mean.T)
-            del mean  # Or two tiles would be alive at once.

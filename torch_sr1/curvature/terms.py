@@ -1,18 +1,20 @@
-"""A sum of signed rank-one matrices, V' diag(signs) V, and its compression."""
+"""A sum of signed rank-one matrices, V' diag(signs) V."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from .budget import BLOCK
+from .slabs import slab_count
+
+# Rows are allocated in blocks, so that growth never copies. Short rows come in larger blocks.
+BLOCK_ROWS, BLOCK_ENTRIES = 64, 2**19
+# Shorter rows are not worth sharing among threads, and each slab's partial sum takes memory.
+SHORTEST_SHARED, MAX_PARTIAL_SUMS = 2048, 2**22
 
 
 class Terms:
-    """Up to `capacity` rows of V, in blocks that are allocated as they fill.
-
-    A term's weight is absorbed into its row, all but the sign.
-    """
+    """Up to `capacity` rows of V. A term's weight is absorbed into its row, all but the sign."""
 
     def __init__(self, n: int, capacity: int, like: Tensor) -> None:
         self.n = n
@@ -20,8 +22,12 @@ class Terms:
         self.count = 0
         self.known_gram: tuple[Tensor, Tensor] | None = None
         """The last `gram_over`, with its argument. Whatever changes a row must drop it."""
-        self._signs = like.new_empty(capacity)
+        self._signs = like.new_ones(capacity)
+        self._height = max(BLOCK_ROWS, BLOCK_ENTRIES // max(n, 1))
+        most = MAX_PARTIAL_SUMS // n if n >= SHORTEST_SHARED else 1
+        self._slabs = max(1, min(slab_count(like.device), most))
         self._blocks: list[Tensor] = []
+        self._rows: list[Tensor] = []
         # The rows in use and their signs, by block. Slicing anew would slow every product.
         self._in_use: list[tuple[Tensor, Tensor]] = []
 
@@ -30,28 +36,42 @@ class Terms:
 
     def append(self, vector: Tensor, factor: float, sign: float) -> None:
         """Add the row factor * vector."""
-        block, offset = divmod(self.count, BLOCK)
-        if block == len(self._blocks):
-            rows = min(BLOCK, self.capacity - self.count)
+        if self.count == len(self._rows):
+            rows = min(self._height, self.capacity - self.count)
             self._blocks.append(self._signs.new_empty(rows, self.n))
-        torch.mul(vector, factor, out=self._blocks[block][offset])
-        self._signs[self.count].fill_(sign)
+            self._rows += self._blocks[-1].unbind()
+        torch.mul(vector, factor, out=self._rows[self.count])
+        if sign != 1:
+            self._signs[self.count].fill_(sign)
         self.resize(self.count + 1)
 
     def resize(self, count: int) -> None:
         """Use the first `count` rows. The blocks stay allocated."""
+        height = self._height
         if count <= self.count:
             self.known_gram = None
-        del self._in_use[min(self.count, count) // BLOCK :]
-        for start in range(len(self._in_use) * BLOCK, count, BLOCK):
-            stop = min(start + BLOCK, count)
-            rows = self._blocks[start // BLOCK][: stop - start]
+            self._signs[count:] = 1
+        del self._in_use[min(self.count, count) // height :]
+        for start in range(len(self._in_use) * height, count, height):
+            stop = min(start + height, count)
+            rows = self._blocks[start // height][: stop - start]
             self._in_use.append((rows, self._signs[start:stop]))
         self.count = count
 
     def add_product(self, vector: Tensor, out: Tensor) -> None:
         """out += V' diag(signs) V vector. Each block is read twice while it is still in cache."""
-        for rows, signs in self:
+        slabs = self._slabs
+        for rows, signs in self._in_use:
+            shared = len(signs) // slabs * slabs if slabs > 1 else 0
+            if shared:
+                by_slab = rows[:shared].view(slabs, -1, self.n)
+                weights = torch.bmm(vector.expand(slabs, 1, -1), by_slab.mT)
+                weights *= signs[:shared].view(slabs, 1, -1)
+                for partial_sum in torch.bmm(weights, by_slab).view(slabs, -1):
+                    out += partial_sum
+                if shared == len(signs):
+                    continue
+                rows, signs = rows[shared:], signs[shared:]
             out.addmv_(rows.t(), torch.mv(rows, vector).mul_(signs))
 
     @property
@@ -60,7 +80,7 @@ class Terms:
 
     def add_mixture(self, weights: Tensor, out: Tensor) -> None:
         """out += V' weights."""
-        for (rows, _), some in zip(self, weights.split(BLOCK), strict=True):
+        for (rows, _), some in zip(self, weights.split(self._height), strict=True):
             out.addmv_(rows.t(), some)
 
     def along(self, vector: Tensor) -> Tensor:
@@ -81,79 +101,10 @@ class Terms:
         known, gram = len(old), held.new_zeros(self.count, self.count)
         gram[:known, :known] = old
         for i in range(known, self.count if known else 0):
-            gram[i] = gram[:, i] = self.along(self._blocks[i // BLOCK][i % BLOCK] * before)
+            gram[i] = gram[:, i] = self.along(self._rows[i] * before)
         changed = (held != before).nonzero()[:, 0]
         weights = held[changed] - before[changed]
         for some, strip in self.strips(changed):
             gram.addmm_(strip * weights[some], strip.T)
         self.known_gram = held.clone(), gram
         return gram
-
-    def add_to(self, matrix: Tensor, batch: int) -> None:
-        """matrix += V' diag(signs) V, with a temporary of at most `batch` rows."""
-        for rows, signs in self:
-            for some_rows, their_signs in zip(rows.split(batch), signs.split(batch), strict=True):
-                matrix.addmm_(some_rows.T, some_rows * their_signs[:, None])
-
-    def compress(
-        self, incoming: Sequence[tuple[Tensor, float]], base: Tensor, factor: float
-    ) -> Tensor:
-        """Take in terms that do not fit, and keep half of the capacity. Return the new base.
-
-        Of factor (base I + V' diag(signs) V), the median eigenvalue in the span of V becomes
-        the new base, and the eigenvalues farthest from it in ratio are kept. With the old base,
-        every forgotten direction would fall back to a scale that the correction only raises.
-        """
-        parts = [rows for rows, _ in self] + [row[None] for row, _ in incoming]
-        new_signs = [self._signs.new_full((1,), sign) for _, sign in incoming]
-        signs = torch.cat([self._signs[: self.count], *new_signs])
-        gram = torch.cat([torch.cat([left @ right.T for right in parts], 1) for left in parts])
-        keep = self.capacity // 2
-        mixing, kept_signs, median = _dominant_terms(gram / base, signs, keep)
-        mixing *= factor**0.5
-
-        # In place, a strip of columns at a time: a second V would double the peak.
-        self.resize(keep)
-        self._signs[:keep] = kept_signs
-        targets = [rows for rows, _ in self]
-        width = max(len(signs), min(2048, self.n // (2 * len(signs))))
-        for start in range(0, self.n, width):
-            columns = slice(start, start + width)
-            strip = mixing @ torch.cat([part[:, columns] for part in parts])
-            for target, rows in zip(targets, strip.split(BLOCK), strict=True):
-                target[:, columns] = rows
-        return factor * base * median
-
-
-def _dominant_terms(gram: Tensor, signs: Tensor, keep: int) -> tuple[Tensor, Tensor, Tensor]:
-    """For I + V'SV, return C such that C V holds the kept terms, their signs, and the median.
-
-    Write V V' = R'R. If R S R' z = theta z, then V' S R' z / theta is a unit eigenvector of
-    V' S V. This never inverts R, which is singular when rows are dependent.
-    """
-    limits = torch.finfo(gram.dtype)
-    lengths = gram.diagonal().sqrt().clamp_min(limits.tiny**0.5)
-    spectrum, basis = _eigh(gram / lengths / lengths[:, None])
-    root = (basis * spectrum.clamp_min(0).sqrt()).T * lengths
-    theta, rotation = _eigh((root * signs) @ root.T)
-
-    # Rounding must not push an eigenvalue of I + V'SV through zero. A true negative one,
-    # which unit steps allow, is reflected.
-    eigenvalues = (1 + theta).abs().clamp_min(64 * limits.eps)
-    median = eigenvalues.sort().values[len(theta) // 2]
-    # A theta near zero comes from dependent rows, and has no eigenvector to speak of.
-    sound = theta.abs() > limits.eps**0.5
-    eigenvalues = torch.where(sound, eigenvalues.clamp_min(64 * limits.eps * median), median)
-    chosen = (eigenvalues / median).log().abs().topk(keep).indices
-    weights = (eigenvalues - median)[chosen]
-    length = torch.where(sound[chosen], weights.abs().sqrt() / theta[chosen], 0.0)
-    mixing = (rotation[:, chosen] * length).T @ (root * signs)
-    return mixing, weights.sign(), median
-
-
-def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    try:
-        values, vectors = torch.linalg.eigh(matrix)
-    except NotImplementedError:  # As on MPS. The matrix is small.
-        values, vectors = torch.linalg.eigh(matrix.cpu())
-    return values.to(matrix.device), vectors.to(matrix.device)

@@ -58,7 +58,7 @@ class Closure:
             p.grad = None
         self.calls += 1
         self.forget_casts()
-        with torch.enable_grad():
+        with torch.set_grad_enabled(True):
             if self._in_autocast:
                 with torch.autocast(self._flat.device.type):
                     result = self._function()
@@ -85,5 +85,7 @@ class Closure:
                 f"the loss must be one real scalar; got {result.dtype} of shape "
                 f"{tuple(result.shape)}. Reduce it, for example with loss.sum() or loss.mean()."
             )
-        loss = result.detach().to(flat.device, flat.dtype)
+        loss = result.detach()
+        if loss.dtype != flat.dtype or loss.device != flat.device:
+            loss = loss.to(flat.like)
         return loss.reshape(()) if loss.ndim else loss

@@ -113,18 +113,19 @@ class Objective:
         parameters, the point has them as it left them, in another tensor than `x`.
         """
         loss, gradient = self._call(x, direction)
-        after = self.flat.read()
+        after = self.flat.peek()
         slopes = gradient.dot(direction), self._signed(other_gradient.dot(direction))
         parts = [loss, *slopes, x.dot(x), self.flat.distance(x, after)]
         if self._ranks is not None:
             gradient, averages = self._ranks.average(gradient, torch.stack(parts))
             parts = list(averages)
         gradient = self._signed(gradient)
-        numbers = torch.stack([*parts, self._grad_norm(x, gradient)]).tolist()
-        value, slope, other_slope = (self.sign * number for number in numbers[:3])
-        square, moved, grad_norm = numbers[3:]
+        parts.append(self._grad_norm(x, gradient))
+        value, slope, other_slope, square, moved, grad_norm = torch.stack(parts).tolist()
+        if self.sign < 0:
+            value, slope, other_slope = -value, -slope, -other_slope
         if moved > 0:
-            self.closure_moves_x, x = True, self.agreed(after)
+            self.closure_moves_x, x = True, self.agreed(after.clone())
             (square,) = self.read(x.dot(x))
         self._grad_belongs_to, x_norm = x, math.sqrt(square)
         if not (math.isfinite(value + grad_norm + slope) and x_norm < self.flat.largest):

@@ -67,6 +67,8 @@ class FlatParameters:
         self.dtype = dtype or (torch.float32 if self.device.type == "mps" else torch.float64)
         self.like = torch.empty(0, dtype=self.dtype, device=self.device)
         self._real_dtypes = list({p.dtype.to_real() for p in self.params})
+        self._is_plain = [(p.ndim, p.dtype) for p in self.params] == [(1, self.dtype)]
+        """Whether the one parameter is the flat vector as it stands."""
         limits = [torch.finfo(t.dtype) for t in (*self.params, self.like)]
         self.eps = max(limit.eps for limit in limits)
         self.largest = min(limit.max for limit in limits)
@@ -75,24 +77,35 @@ class FlatParameters:
     def read(self) -> Tensor:
         return self._gather(self.params).detach()
 
+    def peek(self) -> Tensor:
+        """Like `read`, but it may be the parameter itself. Only under no_grad."""
+        return self.params[0] if self._is_plain else self._gather(self.params)
+
     def read_gradient(self) -> Tensor:
         """The gradients, with zeros for parameters that have none."""
+        if self._is_plain and (g := self.params[0].grad) is not None and not g.is_sparse:
+            return g.to(self.dtype, copy=True)
+        gradients = [(p, p.grad) for p in self.params]
         return self._gather(
-            [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in self.params]
+            [torch.zeros_like(p) if g is None else g.to_dense() for p, g in gradients]
         )
 
     def distance(self, x: Tensor, read: Tensor) -> Tensor:
-        """How far `read` is from what `read()` would return after `write(x)`."""
+        """The squared distance of `read` from what `read()` would return after `write(x)`."""
         if len(self._real_dtypes) > 1:
             pieces = zip(self.params, x.split(self.sizes), strict=True)
             x = self._gather([piece.to(p.dtype.to_real()) for p, piece in pieces])
         elif self._real_dtypes != [self.dtype]:
             x = x.to(self._real_dtypes[0]).to(self.dtype)
-        return torch.dist(x, read, 1)
+        difference = x - read
+        return difference.dot(difference)
 
     def write(self, x: Tensor) -> None:
-        for p, part in zip(self.params, self.parts, strict=True):
-            _fill(p, x[part])
+        if self._is_plain:
+            self.params[0].copy_(x)
+            return
+        for p, piece in zip(self.params, x.split_with_sizes(self.sizes), strict=True):
+            _fill(p, piece)
 
     def write_gradient(self, gradient: Tensor, used: Sequence[bool]) -> None:
         """Set `.grad`, in the layout that it has now, on the parameters marked as used."""
@@ -108,10 +121,10 @@ class FlatParameters:
 
     def _gather(self, tensors: Sequence[Tensor]) -> Tensor:
         reals = [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
-        flat = torch.cat([t.reshape(-1) for t in reals])
+        flat = torch.cat([t.flatten() for t in reals])
         return flat if flat.dtype == self.dtype else flat.to(self.dtype)
 
 
 def _fill(target: Tensor, values: Tensor) -> None:
     real = torch.view_as_real(target) if target.is_complex() else target
-    real.copy_(values.view(real.shape))
+    real.copy_(values if real.ndim == 1 else values.view_as(real))
