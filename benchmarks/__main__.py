@@ -12,13 +12,16 @@ import torch
 from examples.common.libsvm import DataError
 from examples.common.race import save
 
-from . import ablation, bounds, fits, logistic, mnist, overhead, pinn, scaling, units
+from . import ablation, bounds, fits, logistic, mnist, networks, overhead, pinn, scaling, units
 
 SUITES = {
     "logistic": logistic.float64,
     "float32": logistic.float32,
     "overhead": overhead.run,
+    "networks": networks.run,
     "pinn": pinn.run,
+    "resampled": pinn.resampled,
+    "rosenbrock": fits.chained_rosenbrock,
     "nist": fits.nist,
     "mgh": fits.mgh,
     "units": units.run,
@@ -27,7 +30,7 @@ SUITES = {
     "scaling": scaling.run,
     "ablation": ablation.run,
 }
-NEED_NO_DATA = {"overhead", "mgh", "scaling", "units"}
+NEED_NO_DATA = {"overhead", "mgh", "networks", "rosenbrock", "scaling", "units"}
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """The default method with each of its parts switched off in turn."""
 
+import math
 from pathlib import Path
 from statistics import geometric_mean
 from unittest.mock import patch
@@ -24,7 +25,7 @@ from .problems.nist import nist_fits
 
 def _rule(**overrides: object) -> Method:
     """The method under a subclass of the measured rule."""
-    return sr1cs(with_rule(type("Ablated", (MeasuredRule,), overrides)()))
+    return sr1cs(with_rule(lambda n: type("Ablated", (MeasuredRule,), overrides)()))
 
 
 def _patched(owner: type, name: str, replacement: object) -> Method:
@@ -41,6 +42,9 @@ VARIANTS = {
     "BFGS (skip instead)": _rule(rank_two=lambda *_: SKIP),
     "scaling before BFGS": _rule(rank_two=lambda _, pair, tau: bfgs(pair, 1.0)),
     "margin (0.01 instead)": _rule(margin=0.01),
+    "the losses in y": _rule(factor_on_y=lambda *_: 1.0),
+    "turning by BFGS": _rule(max_skew=math.inf),
+    "memory of the decrease": _rule(memory=0.0),
     "first trial (1 instead)": _rule(first_trial=lambda *_: 1.0),
     "starting diagonal": _rule(starting_diagonal=lambda _, point: torch.ones_like(point.x)),
     "slopes within rounding": _patched(Noise, "around", lambda *_: Rounding(0.0, 0.0)),

@@ -3,7 +3,9 @@
 from pathlib import Path
 from statistics import geometric_mean
 
-from examples.common.race import panels, table
+import torch
+
+from examples.common.race import draw, panels, table
 
 from .output import Result, evaluations_to_target
 from .peers import all_methods
@@ -18,6 +20,26 @@ def nist(data: Path) -> Result:
 
 def mgh(data: Path | None) -> Result:
     return compare("Moré-Garbow-Hillstrom", list(mgh_fits()))
+
+
+def chained_rosenbrock(data: Path | None) -> Result:
+    """From (-1.2, 1, ...) to a loss of 1e-10."""
+    sizes, rows = (100, 200), {label: [label] for label in all_methods()}
+    figure, axes = panels(len(sizes))
+    for n, panel in zip(sizes, axes, strict=True):
+        traces = {label: chain(n).run(method) for label, method in all_methods().items()}
+        for label, trace in traces.items():
+            rows[label].append(evaluations_to_target(trace))
+        draw(panel, {label: trace.losses for label, trace in traces.items()}, f"n = {n}", "loss")
+    return [table(["evaluations", *(f"n = {n}" for n in sizes)], rows.values())], figure
+
+
+def chain(n: int) -> Fit:
+    def residuals(x: torch.Tensor) -> torch.Tensor:
+        return torch.cat([10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1]])
+
+    start = torch.tensor([-1.2, 1], dtype=torch.float64).repeat(n // 2)
+    return Fit(f"chained Rosenbrock({n})", residuals, start, 1e-10)
 
 
 def compare(title: str, fits: list[Fit]) -> Result:

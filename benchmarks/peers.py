@@ -1,6 +1,7 @@
-"""SciPy's optimizers, driven through the same closure as the others."""
+"""The peers, all driven through the same closure."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import scipy.optimize
@@ -12,6 +13,9 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from examples.common.race import UNLIMITED, Closure, Method, lbfgs, sr1cs
 from torch_sr1 import SR1CS
 from torch_sr1.method.rule import Rule
+from torch_sr1.problem.objective import Objective
+
+from .broyden import SelfScaledBroyden
 
 
 def from_scipy(name: str, bounds: tuple | None = None, **options: float) -> Method:
@@ -40,20 +44,25 @@ def lbfgsb(history_size: int = 100, bounds: tuple | None = None) -> Method:
     return from_scipy("L-BFGS-B", bounds, maxcor=history_size, ftol=0, maxfun=UNLIMITED)
 
 
-def with_rule(rule: Rule) -> type[SR1CS]:
-    """SR1CS, with its search and its verdict, under another update rule."""
+def with_rule(make_rule: Callable[[int], Rule]) -> type[SR1CS]:
+    """SR1CS, with its search and its verdict, under the rule made for its n."""
 
     class Variant(SR1CS):
-        def _rule(self, *_: object) -> Rule:
-            return rule
+        def _rule(self, options: object, objective: Objective, corrections: object) -> Rule:
+            return make_rule(objective.flat.n)
 
     return Variant
 
 
+BROYDEN = with_rule(SelfScaledBroyden)
+
+
+def torch_methods(history_size: int = 100) -> dict[str, Method]:
+    return {"SR1CS": sr1cs(), "self-scaled Broyden": sr1cs(BROYDEN), "LBFGS": lbfgs(history_size)}
+
+
 def all_methods(history_size: int = 100) -> dict[str, Method]:
-    return {
-        "SR1CS": sr1cs(),
-        "LBFGS": lbfgs(history_size),
+    return torch_methods(history_size) | {
         "SciPy BFGS": from_scipy("BFGS"),
         "SciPy L-BFGS-B": lbfgsb(history_size),
     }

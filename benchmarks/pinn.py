@@ -4,10 +4,12 @@ from pathlib import Path
 
 from examples.common.burgers import BurgersNetwork
 from examples.common.race import Method, Trace, draw, panels, race, table
+from torch_sr1 import SR1CS
 
 from .output import Result
-from .peers import all_methods
+from .peers import BROYDEN, torch_methods
 from .problems.networks import burgers_reference, poisson
+from .problems.resampled_burgers import ResampledBurgers
 
 
 def poisson_median(method: Method) -> Trace:
@@ -18,14 +20,25 @@ def poisson_median(method: Method) -> Trace:
 
 def run(data: Path) -> Result:
     reference = burgers_reference(data / "pinn" / "burgers_shock.mat")
-    rows, curves = [], ({}, {})
-    for label, method in all_methods().items():
-        smooth, network = poisson_median(method), BurgersNetwork()
-        shock = race(method, network.parameters(), network.loss, budget=5000)
-        numbers = smooth.loss, shock.loss, network.relative_error(*reference)
-        rows.append([label, *(f"{number:.1e}" for number in numbers)])
-        curves[0][label], curves[1][label] = smooth.losses, shock.losses
-    figure, axes = panels(2)
-    for panel, title, losses in zip(axes, ("Poisson", "Burgers"), curves, strict=True):
-        draw(panel, losses, f"{title} network", "mean squared residual")
-    return [table(["", "Poisson loss", "Burgers loss", "Burgers relative L2 error"], rows)], figure
+    rows, curves = [], {}
+    for label, method in torch_methods().items():
+        network = BurgersNetwork()
+        trace = race(method, network.parameters(), network.loss, budget=5000)
+        rows.append([label, f"{trace.loss:.1e}", f"{network.relative_error(*reference):.1e}"])
+        curves[label] = trace.losses
+    figure, (panel,) = panels(1)
+    draw(panel, curves, "Burgers network", "mean squared residual")
+    return [table(["", "loss", "relative L2 error"], rows)], figure
+
+
+def resampled(data: Path) -> Result:
+    """Kiyani et al.'s protocol."""
+    reference, errors = burgers_reference(data / "pinn" / "burgers_shock.mat"), {}
+    for label, kind in {"SR1CS": SR1CS, "self-scaled Broyden": BROYDEN}.items():
+        problem = ResampledBurgers()
+        problem.train(kind)
+        errors[label] = problem.relative_error(*reference)
+    figure, (panel,) = panels(1)
+    panel.bar(list(errors), list(errors.values()))
+    panel.set(title="Burgers, with resampling", ylabel="relative L2 error")
+    return [table(["", "relative L2 error"], ([k, f"{e:.1e}"] for k, e in errors.items()))], figure

@@ -15,7 +15,7 @@ from .output import Result
 from .peers import from_scipy
 from .problems.units import TOLERANCE, UnscaledFit, designs
 
-MAX_ITER = 10_000
+MAX_ITER = 5000
 
 
 def _paper(params: list[Tensor], closure: Closure) -> bool:

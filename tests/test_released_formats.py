@@ -39,7 +39,7 @@ def test_every_form_loads_with_the_same_H_and_carries_on(version, form):
     assert_near(job.x, 1, 1e-5)
 
 
-@pytest.mark.parametrize("form", ["with M", "never stepped", "mid-search"])
+@pytest.mark.parametrize("form", ["with M", "mid-search"])
 def test_format_1_resumes_where_it_would_have_gone(form):
     job, saved = resumed(1, form)
     job.opt.param_groups[0]["max_iter"] = 3

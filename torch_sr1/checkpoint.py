@@ -143,7 +143,7 @@ def _schema(n: int) -> dict[str, Any]:
             judged_under=[PLAIN],
         ),
         "noise": Record(Noise, first_loss=FINITE, measured=NON_NEGATIVE),
-        "pace": Record(Pace, last_decrease=NUMBER, next_t=Nullable(NON_NEGATIVE)),
+        "pace": Record(Pace, decrease=NUMBER, next_t=Nullable(NON_NEGATIVE)),
     }
 
 

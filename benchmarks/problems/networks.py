@@ -1,4 +1,4 @@
-"""The Poisson network and the MNIST classifiers."""
+"""Four small networks, and the MNIST classifiers."""
 
 import gzip
 from collections.abc import Callable
@@ -28,6 +28,53 @@ def poisson(seed: int) -> Problem:
         return (derivative(u_x, x) + derivative(u_y, y) + source).square().mean()
 
     return list(network.parameters()), loss
+
+
+def oscillator(seed: int) -> Problem:
+    """u'' + u' + 36 u = 0 on [0, 2] from u = 1 at rest, with the conditions as penalties."""
+    torch.manual_seed(seed)
+    network = tanh_network(1, 16, 16, 1)
+    t = torch.linspace(0, 2, 100, dtype=torch.float64, requires_grad=True)
+
+    def loss() -> Tensor:
+        u = network(t[:, None]).squeeze(1)
+        speed = derivative(u, t)
+        residual = (derivative(speed, t) + speed) / 36 + u
+        return residual.square().mean() + (u[0] - 1) ** 2 + speed[0] ** 2 / 36
+
+    return list(network.parameters()), loss
+
+
+def heat(seed: int) -> Problem:
+    """u_t = u_xx / 5 on the unit square from u = sin(pi x) + sin(2 pi x) / 2, at 300 points."""
+    torch.manual_seed(seed)
+    network = tanh_network(2, 14, 14, 1)
+    x, t = (torch.rand(300, dtype=torch.float64, requires_grad=True) for _ in range(2))
+
+    def loss() -> Tensor:
+        free = network(torch.stack([x, t], dim=1)).squeeze(1)
+        u = torch.sin(pi * x) + torch.sin(2 * pi * x) / 2 + t * x * (1 - x) * free
+        u_x, u_t = torch.autograd.grad(u.sum(), (x, t), create_graph=True)
+        return (u_t - derivative(u_x, x) / 5).square().mean()
+
+    return list(network.parameters()), loss
+
+
+def regression(seed: int) -> Problem:
+    """sin(3 x) exp(y) + cos(2 x y), from 500 random points of [-1, 1]^2."""
+    torch.manual_seed(seed)
+    network, points = tanh_network(2, 16, 16, 1), 2 * torch.rand(500, 2, dtype=torch.float64) - 1
+    x, y = points.T
+    values = torch.sin(3 * x) * y.exp() + torch.cos(2 * x * y)
+    return list(network.parameters()), lambda: (network(points)[:, 0] - values).square().mean()
+
+
+SMALL_NETWORKS = {
+    "Poisson": poisson,
+    "oscillator": oscillator,
+    "heat": heat,
+    "regression": regression,
+}
 
 
 def mnist(folder: Path, widths: tuple[int, ...], weight_decay: float, seed: int = 0) -> Problem:

@@ -5,6 +5,7 @@ import torch
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
+from benchmarks.broyden import SelfScaledBroyden
 from torch_sr1.method.measured import MeasuredRule
 from torch_sr1.method.paper import Corrections, PaperRule
 from torch_sr1.method.update import SKIP, Products, Update
@@ -53,6 +54,7 @@ def test_updates_under_a_search_are_definite_and_satisfy_the_secant_equation(see
         ((4, 0), (1, 0.75), 6.4, 1),  # Too small: c/b = 4 and q = 2.4.
         ((4, 0), (1, 1.25), 1.0, 1),  # b/a = 1.56
         ((1, 0), (2, 1), 1.0, 1),  # c/b = 0.5
+        ((1, 0), (2, 4), 1.0, 2),  # c/b = 0.5, but ac/b^2 = 5
         ((1, 0), (0.5, 1), 2.0, 2),  # 1 lies between b/a and c/b.
         ((1, 0), (1.25, 1), 1.0, 2),  # Within the margin.
         ((4, 0), (1, 0), 4.0, 0),  # Scaling alone satisfies the secant equation.
@@ -82,3 +84,20 @@ def test_an_indefinite_update_is_left_out_only_under_a_search():
     assert paper_update(pair, 1.0, keep_definite=True) == SKIP
     literal = paper_update(pair, 1.0, keep_definite=False)
     assert torch.linalg.eigvalsh(applied(literal, IDENTITY, u, y))[0] < 0
+
+
+@pytest.mark.parametrize(("bend", "multiple"), [(0.0, 1.0), (0.4, 1.3), (-9.0, 0.3), (99.0, 4.0)])
+def test_the_losses_scale_y_within_limits(bend, multiple):
+    u, y = vector(1, 0), vector(2, 1)
+    update = measured_update(products(IDENTITY, u, y)._replace(bend=bend))
+    assert_near(applied(update, IDENTITY, u, y) @ (multiple * y), u, 1e-12)
+
+
+@given(seed=st.integers(0, 10**6), exponent=st.floats(-3, 3))
+def test_the_broyden_peer_is_definite_and_satisfies_the_secant_equation(seed, exponent):
+    torch.manual_seed(seed)
+    H, u = 10**exponent * spd_matrix(4, 30), torch.randn(4, dtype=torch.float64)
+    y = spd_matrix(4, 30) @ u / 100
+    H_next = applied(SelfScaledBroyden(4).update(products(H, u, y)), H, u, y)
+    assert torch.linalg.eigvalsh(H_next)[0] > 0
+    assert_near(H_next @ y, u, 1e-8)

@@ -73,12 +73,10 @@ class Descent:
         H = self.H
         pair = SecantPair(objective, H, self.calibrated, step, curvature)
         update = rule.update(pair.products) if pair.is_usable else SKIP
-        update = update if pair.is_safe(update) else SKIP
-        change = pair.in_vectors(update)
-        direction, compressions = change.direction, H.compressions
+        (update, terms, direction), compressions = pair.in_vectors(update), H.compressions
         self.known, self.updating = None, True
         H.scale *= pair.factor
-        H.update(change.tau, change.terms)
+        H.update(update.tau, terms)
         self.calibrated, self.updating = pair.calibrated, False
         if H.compressions > compressions:
             direction = direction._replace(d=(H @ direction.gradient).neg_())

@@ -51,7 +51,14 @@ class Rounding(NamedTuple):
         by_loss = end.loss - start.loss
         by_slopes = (end.t - start.t) * (start.slope + end.slope) / 2
         hidden = abs(by_loss) <= self.noise and abs(by_slopes) <= self.ceiling
+        # The very same loss under another slope is one that has run out of digits.
+        hidden = hidden or (by_loss == 0 and abs(end.slope - start.slope) > abs(start.slope) / 100)
         return by_slopes if hidden or math.isnan(by_slopes) else by_loss
+
+    def bend(self, start: Trial, end: Trial) -> float:
+        """The curvature of the cubic through two trials, at the end less its mean, times t^2."""
+        bend = 6 * (start.loss - end.loss) + 3 * (end.t - start.t) * (start.slope + end.slope)
+        return bend if abs(bend) > 6 * self.noise else 0.0
 
 
 class LineSearch:
@@ -130,7 +137,10 @@ class LineSearch:
         guess = self._cubic_minimum(previous, trial)
         if not guess > trial.t:
             return reach * trial.t
-        return min(max(guess, trial.t + 0.5 * (trial.t - previous.t)), reach * trial.t)
+        # A minimum that the cubic shows is trusted farther than a blind stride.
+        return min(
+            max(guess, trial.t + 0.5 * (trial.t - previous.t)), min(10 * reach, 1e4) * trial.t
+        )
 
     def _zoom(self, low: Trial, high: Trial) -> float | None:
         width = high.t - low.t

@@ -83,8 +83,7 @@ class Loop:
         if order.move_to is not None:
             self._jump_to(order.move_to)
         if order.restart_in is not None:
-            descent.restart(self._objective.agreed(order.restart_in))
-            self._rule.forget()
+            descent.restart(self._rule.restart(self._objective.agreed(order.restart_in)))
             self._search.forget()
             self._restarts += 1
 

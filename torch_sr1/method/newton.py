@@ -69,7 +69,7 @@ class Newton:
         if math.isnan(slope):
             self.length = min(self.length, 1.0) / 100
             return
-        Ap, curvature = (probe.gradient - point.gradient) * sizes, slope - start_slope
+        Ap, curvature = (probe.gradient - point.gradient).mul_(sizes), slope - start_slope
         del probe
         descent, p_p = objective.read(r.dot(p), p.dot(p))
         whole = p_p > 0.9 * self.length**2 * level
@@ -91,8 +91,10 @@ class Newton:
         t = descent / curvature
         self.step, self.gain = self.step + t * move, self.gain + t * descent / 2
         self.residual = r.sub(Ap, alpha=t)
-        del move, r
-        (self.square,) = objective.read(self._aim(objective, point, units, H, p, Ap / curvature))
+        del move, r, sizes
+        (self.square,) = objective.read(
+            self._aim(objective, point, units, H, p, Ap.div_(curvature))
+        )
 
     def _aim(
         self,

@@ -43,6 +43,8 @@ class Step(NamedTuple):
     trials: int = 1
     satisfied: bool = True
     """Whether the search met its conditions, or was cut short before it could."""
+    bend: float = 0.0
+    """As in `Products`."""
 
 
 class Miss(Enum):

@@ -55,7 +55,7 @@ class PaperRule(Rule):
         if options.line_search_fn == "auto":
             self.first_trial_test = LAX
 
-    def first_trial(self, slope: float, last_decrease: float) -> float:
+    def first_trial(self, slope: float, decrease: float) -> float:
         """Line 3."""
         return 1.0
 
@@ -82,8 +82,11 @@ class PaperRule(Rule):
         past.product *= update.tau
         return update
 
-    def forget(self) -> None:
+    def restart(self, units: Tensor) -> Tensor:
+        """Line 1 again. G must lie above the Hessian, or most updates would be indefinite."""
         self._past.last_r = 0.0
+        # In measured units each row of the Hessian has a length of about 1.
+        return units / math.sqrt(10 * math.sqrt(len(units)))
 
     def _safeguarded(self, pair: Products, tau: float) -> Update:
         """Line 7 as far as it leaves a direction that a search can use."""

@@ -22,9 +22,13 @@ class Rule(ABC):
         """The shape of a small H for which no L is given."""
         return starting_diagonal(point.x, point.gradient)
 
-    def first_trial(self, slope: float, last_decrease: float) -> float:
+    def first_trial(self, slope: float, decrease: float) -> float:
         """Where a line search starts, as a multiple of d."""
         return 1.0
+
+    def remembered_decrease(self, before: float, latest: float) -> float:
+        """The decrease of the loss that the next `first_trial` is told of."""
+        return latest
 
     def probe(self, point: Point, d: Tensor) -> Tensor | None:
         """d' Hessian d, if `update` needs it. It comes back as `Products.probed`."""
@@ -34,6 +38,6 @@ class Rule(ABC):
     def update(self, pair: Products) -> Update:
         """How H takes in an accepted step."""
 
-    def forget(self) -> None:
-        """Drop what the rule remembers of an H that has been replaced."""
-        return None
+    def restart(self, units: Tensor) -> Tensor:
+        """Forget the old H. From the measured units, return those of the new one."""
+        return units

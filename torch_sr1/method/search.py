@@ -15,7 +15,7 @@ from .rule import Rule
 
 # The length of the first trial while H has no size. Under diag(x^2) it is a relative change,
 # and a change of 100% can put a parameter on zero, or a fitted peak beyond the data.
-FIRST_STEP = 0.1
+FIRST_STEP = 0.3
 
 # A bare point is one to which the closure itself has moved the parameters, off the line.
 Outcome = Step | Point | Miss
@@ -25,7 +25,8 @@ Outcome = Step | Point | Miss
 class Pace:
     """What one search leaves to the next."""
 
-    last_decrease: float = 0.0
+    decrease: float = 0.0
+    """Of the loss in recent steps, as the rule remembers it."""
     next_t: float | None = None
     """Where a search that max_eval cut short would have gone next."""
 
@@ -49,13 +50,14 @@ class Search:
         else:
             outcome = self._line_search(start, direction, t, provisional is None)
         if isinstance(outcome, Step):
-            self.pace.last_decrease = -outcome.change
+            pace = self.pace
+            pace.decrease = self.rule.remembered_decrease(pace.decrease, -outcome.change)
             self.noise.follow(start.loss, outcome.point.loss)
         return outcome
 
     def forget(self) -> None:
         """Drop what belongs to an H that has been replaced."""
-        self.pace.last_decrease, self.pace.next_t = 0.0, None
+        self.pace.decrease, self.pace.next_t = 0.0, None
 
     def _first_trial(self, start: Point, direction: Direction, provisional: float | None) -> float:
         pace, slope = self.pace, direction.slope
@@ -68,7 +70,7 @@ class Search:
         elif direction.longest == 1 and -slope <= least_noise(start.loss, self.objective.eps):
             t = 1.0  # Shorter steps would end the run beside the bound, and not on it.
         elif self.options.line_search_fn:
-            t = self.rule.first_trial(slope, pace.last_decrease)
+            t = self.rule.first_trial(slope, pace.decrease)
         return self.options.lr * t
 
     def _try(self, start: Point, direction: Direction, t: float) -> tuple[Point, Trial, Trial]:
@@ -130,7 +132,8 @@ class Search:
         if best is not None and (search.satisfied or cut_short or -change > rounding.noise):
             slopes = origin.slope, search.best.slope
             effort = len(search.trials), search.satisfied or cut_short
-            return Step(best, direction, search.best.t, *slopes, change, *effort)
+            bend = rounding.bend(origin, search.best)
+            return Step(best, direction, search.best.t, *slopes, change, *effort, bend)
         if cut_short:
             self.pace.next_t = next_t
             return Miss.OUT_OF_EVALUATIONS

@@ -37,9 +37,13 @@ class Units:
     """How each parameter responded to the last probe, over the level."""
 
     @classmethod
-    def guess(cls, point: Point, inverse_curvature: Tensor, eps: float) -> "Units":
-        level = math.sqrt(eps) * abs(point.loss) or eps
-        return cls(inverse_curvature.abs().sqrt() * math.sqrt(level), level)
+    def guess(
+        cls, point: Point, inverse_curvature: Tensor, first_loss: float, eps: float
+    ) -> "Units":
+        # A loss of exactly zero suggests no level.
+        least = 0.0 if point.loss else eps * min(1.0, abs(first_loss) or 1.0)
+        level = max(math.sqrt(eps) * abs(point.loss), least, math.ulp(0))
+        return cls(inverse_curvature.abs().sqrt() * math.sqrt(level), level, least_level=least)
 
     def sizes(self) -> Tensor:
         """The inverse roots of the Hessian's diagonal, as far as they are known."""
@@ -78,7 +82,9 @@ class Units:
             self.least_level = max(self.least_level, min(self.level, unseen) / math.sqrt(eps))
         y = probe.gradient - point.gradient
         free = ~objective.box.pinned(point.x, point.gradient) if objective.box else True
-        pull = y.abs() * math.sqrt(n) + point.gradient.abs() * free
+        # Where there is no curvature, the slope sets the unit: the distance that would use up the
+        # whole loss, which the reach is the same share of as elsewhere.
+        pull = y.abs() * math.sqrt(n) + point.gradient.abs() * free * eps**0.25
         live = pull > 0
         excess = torch.where(live, self.reach * pull / self.level, 1.0)
         # One faint response may be chance.

@@ -28,6 +28,13 @@ class Products(NamedTuple):
     """The rounding unit of these numbers."""
     probed: float | None = None
     """u' Hessian u, if the rule's probe has measured it."""
+    bend: float = 0.0
+    """By how much the losses put the curvature at the step's end above b, its mean. 0 if rounding
+    hides that."""
+
+    def with_y_times(self, s: float) -> "Products":
+        a, b, c, uu, u_Hy, Hy_Hy, yy = self[:7]
+        return Products(s * s * a, s * b, c, uu, s * u_Hy, s * s * Hy_Hy, s * s * yy, self.eps)
 
 
 class RankOne(NamedTuple):

@@ -98,7 +98,7 @@ class Verdict:
         self._test_gradient(point)
         if self.runs_away(point):
             seen.ended = Status.UNBOUNDED
-        elif tolerance and min(abs(step.change), pair.largest_move) <= tolerance:
+        elif tolerance and self._changes_little(step, pair.length, tolerance):
             seen.ended = seen.ended or Status.CHANGE_TOLERANCE
         elif seen.ended is None and seen.suspected is None:
             flat = point.grad_norm <= eps * seen.first_grad_norm
@@ -137,7 +137,7 @@ class Verdict:
             return self._on_ray(point, seen.ray.advance(objective, point))
         if seen.check is None:
             diagonal = torch.ones_like(point.x) if H is None else H.diagonal()
-            units = Units.guess(point, diagonal, objective.eps)
+            units = Units.guess(point, diagonal, seen.first_loss, objective.eps)
             noise = self.noise.around(point.loss, objective.eps).noise
             seen.check = Check(units, noise, survey=seen.suspected is Status.MAX_ITER)
         finding = seen.check.advance(objective, point, H)
@@ -152,6 +152,14 @@ class Verdict:
             self._suspect(
                 point, Status.PRECISION_LIMIT if tolerance == 0 else Status.GRADIENT_TOLERANCE
             )
+
+    def _changes_little(self, step: Step, length: float, tolerance: float) -> bool:
+        """The user's absolute test, on the loss or on every parameter."""
+        if min(abs(step.change), length) <= tolerance:
+            return True
+        d = step.direction.d
+        may_be = length <= tolerance * math.sqrt(len(d))
+        return may_be and step.t * self.objective.read(d.abs().max())[0] <= tolerance
 
     def _is_lost_in_x(self, step: Step, length: float) -> bool:
         """Whether no parameter moved by more than its rounding."""
