@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch.distributed.checkpoint.state_dict import get_state_dict
 
-from torch_sr1 import SR1CS, minimize
+from torch_sr1 import SR1CS, Status, minimize
 from torch_sr1.curvature.symmetric import Symmetric
 
 from .helpers import Job, bowl, rosenbrock, vector
@@ -231,3 +231,28 @@ def test_get_state_dict_leaves_the_optimizer_as_it_was():
     with pytest.raises(KeyError, match="sr1cs"):
         get_state_dict(model, opt)
     assert (opt.param_groups[0]["lr"], model.weight.grad) == (1.0, None)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: (x + 0 * x.sqrt()).sum(),
+        lambda x: x.sinh().sum() - x.sinh().sum().detach() + 2,
+        lambda x: 2 * bowl(x).detach() - bowl(x),
+    ],
+    ids=["blocked", "cached loss", "reversed gradient"],
+)
+def test_a_run_that_goes_wrong_can_be_saved_and_loaded_at_every_evaluation(fun, dtype):
+    job = Job(fun, vector(1, 2).to(dtype), max_eval=2, state_dtype=dtype)
+    for _ in range(1000):
+        if job.step().status is not Status.MAX_EVAL:
+            break
+        job.opt.load_state_dict(job.opt.state_dict())
+    assert job.opt.report.status in (Status.NON_FINITE, Status.SEARCH_FAILED)
+
+
+def test_a_report_from_a_later_release_is_refused():
+    report = Job().step()
+    with pytest.raises(ValueError, match="format version 3"):
+        report.__setstate__(report.__getstate__() | {"format_version": 3})

@@ -54,21 +54,22 @@ FOREIGN = "this state_dict was not saved by SR1CS: it has no format_version"
 def _schema(n: int) -> dict[str, Any]:
     """The state of an optimizer that has stepped, over n numbers."""
     vector, status = tensor(n), Nullable(Choice(Status))
-    side = tensor(n, infinite=True)
+    # Bounds may be infinite, and a sound run may be saved while a probe has overflowed.
+    any_vector = tensor(n, finite=False)
     units = Record(
         Units,
-        reach=vector,
-        level=POSITIVE,
-        rounding=NON_NEGATIVE,
+        reach=any_vector,
+        level=NON_NEGATIVE,
+        rounding=NUMBER,
         least_level=NON_NEGATIVE,
         probes=COUNT,
-        last_excess=Nullable(vector),
+        last_excess=Nullable(any_vector),
     )
     newton = Record(
         Newton,
-        step=vector,
-        residual=vector,
-        conjugate=vector,
+        step=any_vector,
+        residual=any_vector,
+        conjugate=any_vector,
         square=NUMBER,
         gain=NUMBER,
         iterations=COUNT,
@@ -81,9 +82,9 @@ def _schema(n: int) -> dict[str, Any]:
         noise=NON_NEGATIVE,
         survey=FLAG,
         newton=Nullable(newton),
-        hunch=Nullable(vector),
+        hunch=Nullable(any_vector),
         contradicted=FLAG,
-        step=Nullable(vector),
+        step=Nullable(any_vector),
         gain=NUMBER,
         rises=[NUMBER],
     )
@@ -102,7 +103,7 @@ def _schema(n: int) -> dict[str, Any]:
     return {
         "n": COUNT,
         "trained": [COUNT],
-        "box": Nullable(Record(Box, lower=side, upper=side)),
+        "box": Nullable(Record(Box, lower=any_vector, upper=any_vector)),
         "plan": Record(Plan, capacity=COUNT, batch=COUNT, short_of_memory=FLAG),
         "H": {
             "scale": POSITIVE,
@@ -117,7 +118,7 @@ def _schema(n: int) -> dict[str, Any]:
         },
         "calibrated": FLAG,
         "unused": [COUNT],
-        "direction": Nullable({"d": vector, "slope": NUMBER}),
+        "direction": Nullable({"d": any_vector, "slope": NUMBER}),
         "corrections": Record(Corrections, last_r=NON_NEGATIVE, product=NON_NEGATIVE),
         "point": Record(
             Point,
@@ -134,7 +135,7 @@ def _schema(n: int) -> dict[str, Any]:
             first_x_norm=NON_NEGATIVE,
             stall=stall,
             ray_below=NUMBER,
-            ray=Nullable(Record(Ray, factor=NON_NEGATIVE)),
+            ray=Nullable(Record(Ray, factor=NON_NEGATIVE, loss=NUMBER)),
             check=Nullable(check),
             suspected=status,
             strikes=COUNT,
@@ -143,7 +144,7 @@ def _schema(n: int) -> dict[str, Any]:
             judged_under=[PLAIN],
         ),
         "noise": Record(Noise, first_loss=FINITE, measured=NON_NEGATIVE),
-        "pace": Record(Pace, decrease=NUMBER, next_t=Nullable(NON_NEGATIVE)),
+        "pace": Record(Pace, decrease=NUMBER, next_t=Nullable(NON_NEGATIVE), pauses=COUNT),
     }
 
 

@@ -90,6 +90,6 @@ def from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
                 "judged_under": context["stopping"],
             },
             "noise": {"first_loss": progress["first_loss"], "measured": progress["measured_noise"]},
-            "pace": {"decrease": run["last_decrease"], "next_t": run["next_t"]},
+            "pace": {"decrease": run["last_decrease"], "next_t": run["next_t"], "pauses": 0},
         }
     }

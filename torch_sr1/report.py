@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 from enum import Enum
+from typing import Any
+
+_FORMAT_VERSION = 2
 
 
 class Status(Enum):
@@ -64,7 +67,7 @@ class Report:
     loss: float
     """The loss at the parameters as the call left them."""
     grad_norm: float
-    """The largest absolute entry of the gradient there."""
+    """The largest absolute entry of the gradient there, apart from those that bounds take up."""
     iterations: int
     evaluations: int
     rank_one_updates: int
@@ -74,8 +77,18 @@ class Report:
 
     @property
     def converged(self) -> bool:
-        """Whether a tolerance or the limit of precision ended the run."""
+        """Whether the check found no lower point nearby, or a tolerance of yours was met."""
         return self.status in CONVERGED
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "format_version": _FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = dict(state)
+        # Format 1 has the same fields, and no version among them.
+        if (version := fields.pop("format_version", 1)) > _FORMAT_VERSION:
+            raise ValueError(f"this report has format version {version}. Upgrade torch_sr1.")
+        vars(self).update(fields)
 
     def __str__(self) -> str:
         verdict = "Converged" if self.converged else "Not converged"

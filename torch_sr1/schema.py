@@ -109,11 +109,8 @@ FLAG = Kind(lambda v: isinstance(v, bool), "True or False")
 PLAIN = Kind(lambda v: v is None or isinstance(v, str) or _is_number(v), "a number, text or None")
 
 
-def tensor(*shape: int | None, infinite: bool = False) -> Kind:
-    """A floating-point tensor with no NaN. None in the shape stands for any size."""
-
-    def is_allowed(entry: Tensor) -> bool:
-        return not entry.isnan() if infinite else bool(entry.isfinite())
+def tensor(*shape: int | None, finite: bool = True) -> Kind:
+    """A floating-point tensor. None in the shape stands for any size."""
 
     def accepts(value: Any) -> bool:
         return (
@@ -123,10 +120,8 @@ def tensor(*shape: int | None, infinite: bool = False) -> Kind:
             and value.ndim == len(shape)
             and all(size in (None, got) for size, got in zip(shape, value.shape, strict=True))
             # The extremes show a NaN or an infinity without a temporary of the tensor's size.
-            and (value.numel() == 0 or all(map(is_allowed, value.aminmax())))
+            and (not finite or value.numel() == 0 or all(map(torch.isfinite, value.aminmax())))
         )
 
     sizes = ", ".join("any" if size is None else str(size) for size in shape)
-    return Kind(
-        accepts, f"a {'' if infinite else 'finite '}floating-point tensor of shape ({sizes})"
-    )
+    return Kind(accepts, f"a {'finite ' if finite else ''}floating-point tensor of shape ({sizes})")

@@ -214,6 +214,17 @@ def test_separable_rows_end_soon_with_advice(start, dtype, name, rows, columns):
     assert torch.equal(X @ job.x > 0, y > 0)
 
 
+@DTYPES
+def test_separable_rows_of_several_classes_and_again_from_there(start, dtype):
+    X, weights = torch.randn(300, 20, dtype=dtype), torch.randn(20, 4, dtype=dtype)
+    job = start(lambda w: functional.cross_entropy(X @ w, (X @ weights).argmax(1)), 0 * weights)
+    report = job.solve()
+    assert report.status is Status.UNBOUNDED
+    assert report.evaluations < 240
+    for factor in (1, 2, 5):
+        assert minimize(job.fun, factor * job.x).status is Status.UNBOUNDED
+
+
 def test_separable_rows_that_one_step_saturates():
     X, y = 1e6 * vector(-2, -1, 1, 3)[:, None], vector(0, 0, 1, 1)
     result = minimize(lambda w: SEPARABLE_LOSSES["logistic"](X @ w, y), vector(0))

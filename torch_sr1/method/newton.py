@@ -43,9 +43,8 @@ class Newton:
         residual, step = -point.gradient * sizes, torch.zeros_like(sizes)
         if box := objective.box:
             # What has no room for a probe takes its own Newton step, as far as the bound.
-            step = (box.clamp_(point.x + residual * sizes) - point.x) * _is_cramped(
-                box, point, units, residual
-            )
+            cramped = _is_cramped(box, point, units, residual)
+            step = (box.clamp_(point.x + residual * sizes) - point.x) * cramped
         newton = cls(step, residual, 0.0, step)
         gain = -point.gradient.dot(step) / 2
         newton.square, newton.gain = objective.read(newton._aim(objective, point, units, H), gain)
@@ -72,12 +71,8 @@ class Newton:
         Ap, curvature = (probe.gradient - point.gradient).mul_(sizes), slope - start_slope
         del probe
         descent, p_p = objective.read(r.dot(p), p.dot(p))
-        whole = p_p > 0.9 * self.length**2 * level
-        if (
-            abs(curvature) < 3 * math.sqrt(eps) * level > descent
-            and whole
-            and 1 <= self.length < 1 / eps
-        ):
+        may_lengthen = 1 <= self.length < 1 / eps and p_p > 0.9 * self.length**2 * level
+        if may_lengthen and max(abs(curvature), descent) < 3 * math.sqrt(eps) * level:
             # Along a soft direction, so short a probe shows little more than rounding.
             self.length *= 30
             return

@@ -21,20 +21,29 @@ MAX_HALVINGS = 30
 class Ray:
     factor: float
     """The multiple of x to evaluate next."""
+    loss: float = math.inf
+    """At the last multiple, once they rise."""
 
     @classmethod
-    def suggested_by(cls, point: Point, radial_slope: float, vanished: bool) -> "Ray | None":
+    def suggested_by(
+        cls, point: Point, radial_slope: float, vanished: bool, rounded_away: bool
+    ) -> "Ray | None":
         """The ray to follow, if g'x has the mark of either case.
 
         `vanished`: the loss has fallen as far as that of an exact fit anywhere else could.
+        `rounded_away`: the run has stalled at a loss so small that g'x may be all rounding.
         """
-        if point.loss == 0 and point.x_norm > 0:
-            return cls(0.5) if point.grad_norm == 0 else cls(1.25) if radial_slope < 0 else None
+        if point.x_norm == 0:
+            return None
+        if point.loss == 0 and point.grad_norm == 0:
+            return cls(0.5)
         # This is p for a loss like |x|^p, and minus the margin for one like exp(-margin).
         degree = radial_slope / point.loss if point.loss > 0 else 0.0
         if vanished and 1 <= degree <= 20:
             return cls(0.0)
-        return cls(1 + 8 / max(1, -degree)) if -1000 < degree < -0.5 else None
+        if -1000 < degree < -0.5:
+            return cls(1 + 8 / max(1, -degree))
+        return cls(1.25) if rounded_away else None
 
     def advance(self, objective: Objective, point: Point) -> Finding | Point | None:
         """Return a finding, the origin if the loss vanishes there, or None to go on."""
@@ -55,11 +64,13 @@ class Ray:
             if probe.grad_norm == 0 and factor > 0.5**MAX_HALVINGS:
                 self.factor /= 2
                 return None
-            holds = probe.loss <= eps**2 and 0 < -slope * factor <= 1000 * max(probe.loss, eps**2)
-        elif factor < FAR[0]:
-            holds = slope < 0  # A hinge would be flat by now.
+            holds = probe.loss <= eps**2 and probe.grad_norm > 0
         else:
-            holds = slope <= 0 and probe.loss <= max(point.loss, eps**2)
+            # By losses: in a softmax's tail, rounding leaves the slope with either sign.
+            holds = probe.loss <= min(self.loss, point.loss)
+            self.loss = probe.loss
+            if factor < FAR[0]:  # A hinge would be flat by now.
+                holds = holds and 0 < probe.grad_norm < point.grad_norm
         if not holds:
             return Finding.NOTHING
         if factor == FAR[-1]:

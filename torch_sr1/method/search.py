@@ -29,6 +29,8 @@ class Pace:
     """Of the loss in recent steps, as the rule remembers it."""
     next_t: float | None = None
     """Where a search that max_eval cut short would have gone next."""
+    pauses: int = 0
+    """How often that search has been cut short."""
 
 
 @dataclass
@@ -49,6 +51,11 @@ class Search:
             outcome = self._unit_step(start, direction, t)
         else:
             outcome = self._line_search(start, direction, t, provisional is None)
+        self.pace.pauses = self.pace.pauses + 1 if outcome is Miss.OUT_OF_EVALUATIONS else 0
+        if self.pace.pauses > MAX_TRIALS:
+            # Each part of it counts its own trials, so it would never give up by itself.
+            self.pace.pauses, self.pace.next_t = 0, None
+            return Miss.NO_DECREASE
         if isinstance(outcome, Step):
             pace = self.pace
             pace.decrease = self.rule.remembered_decrease(pace.decrease, -outcome.change)

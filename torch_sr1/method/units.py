@@ -47,7 +47,8 @@ class Units:
 
     def sizes(self) -> Tensor:
         """The inverse roots of the Hessian's diagonal, as far as they are known."""
-        return self.reach / math.sqrt(self.level)
+        limit = torch.finfo(self.reach.dtype).max ** 0.45
+        return (self.reach / math.sqrt(self.level)).nan_to_num_(1.0).clamp_(1 / limit, limit)
 
     def next_move(self, objective: Objective, point: Point) -> Tensor:
         """The next probe, the same on every run."""

@@ -177,7 +177,8 @@ class Verdict:
 
     def _consider_ray(self, point: Point, radial_slope: float) -> None:
         vanished = point.loss <= self.objective.eps**2 * self.seen.first_loss
-        self.seen.ray = Ray.suggested_by(point, radial_slope, vanished)
+        rounded_away = self.seen.suspected is not None and 0 <= point.loss <= self.objective.eps
+        self.seen.ray = Ray.suggested_by(point, radial_slope, vanished, rounded_away)
 
     def _on_ray(self, point: Point, finding: Finding | Point | None) -> Order:
         seen = self.seen
