@@ -11,12 +11,14 @@ from benchmarks.ablation import VARIANTS
 from benchmarks.bounds import mgh
 from benchmarks.logistic import Case
 from benchmarks.peers import lbfgsb
+from benchmarks.problems import resampled_burgers
 from benchmarks.problems.bounded import LOGISTIC_BOXES
 from benchmarks.problems.mgh import mgh_fits
 from benchmarks.problems.networks import poisson
 from benchmarks.problems.nist import MODELS, nist_fits, read_model
 from examples.common.logistic import ten_digit_target
 from examples.common.race import lbfgs, race, sr1cs
+from torch_sr1 import SR1CS
 
 from .helpers import NO_TOLERANCES, bowl, rosenbrock
 
@@ -28,11 +30,11 @@ def test_nist_models_give_the_certified_sum_of_squares(data, name):
 
 
 def test_nist_fits_are_solved(data):
-    assert sum(fit.run(sr1cs()).reached for fit in nist_fits(data / "nist")) >= 48
+    assert sum(fit.run(sr1cs()).reached for fit in nist_fits(data / "nist")) >= 51
 
 
 def test_mgh_functions_are_solved():
-    assert sum(fit.run(sr1cs()).reached for fit in mgh_fits()) >= 51
+    assert sum(fit.run(sr1cs()).reached for fit in mgh_fits()) >= 52
 
 
 @pytest.mark.parametrize(
@@ -107,3 +109,13 @@ def test_bounded_logistic_regression_within_its_evaluations(data, name, limit):
 def test_mgh_functions_in_boxes_are_solved_as_often_as_by_lbfgsb():
     ours, *theirs = (sum(trace.reached for trace in column) for column in zip(*mgh(), strict=True))
     assert ours >= max(theirs)
+
+
+def test_the_resampled_burgers_protocol_trains_through_a_new_draw(monkeypatch):
+    for name, value in {"INTERIOR": 200, "CANDIDATES": 1000, "ITERATIONS_PER_DRAW": 40}.items():
+        monkeypatch.setattr(resampled_burgers, name, value)
+    problem = resampled_burgers.ResampledBurgers()
+    points, first = problem.interior, problem.closure().item()
+    problem.train(SR1CS, iterations=80, adam_steps=10)
+    assert not torch.equal(problem.interior, points)
+    assert problem.closure() < first / 2

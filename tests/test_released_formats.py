@@ -1,9 +1,11 @@
 """What earlier releases saved still loads. Never regenerate these fixtures.
 
-Format 1 was written by 466fb60. Each form holds x, a state_dict, the name of its loss, and the
-products of H with three probe vectors.
+Format 1 was written by 466fb60, and format 2 by version 0.2.0. Each form holds x, a state_dict,
+the name of its loss, and the products of H with three probe vectors.
 """
 
+import gzip
+import io
 import pickle
 from pathlib import Path
 
@@ -18,23 +20,26 @@ from .helpers import Job, assert_near, bowl, closure_for
 FIXTURES = Path(__file__).parent / "fixtures"
 FORMS = ["dense", "terms", "folded", "compressed", "with M", "ended", "float32", "never stepped"]
 FORMS += ["mid-search", "mid-restart"]
+CASES = [(version, form) for version in (1, 2) for form in FORMS]
+CASES += [(2, form) for form in ("bounds", "matrix L", "panels", "mid-check")]
 
 
 def resumed(version, form):
-    saved = torch.load(FIXTURES / f"forms_v{version}.pt", weights_only=True)[form]
+    forms = (FIXTURES / f"forms_v{version}.pt{'.gz' * (version > 1)}").read_bytes()
+    file = io.BytesIO(gzip.decompress(forms) if version > 1 else forms)
+    saved = torch.load(file, weights_only=True)[form]
     assert saved["optimizer"]["state"]["sr1cs"]["format_version"] == version
     job = Job(getattr(helpers, saved["loss"]), saved["x"])
     job.opt.load_state_dict(saved["optimizer"])
     return job, saved
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize(("version", "form"), CASES)
 def test_every_form_loads_with_the_same_H_and_carries_on(version, form):
     job, saved = resumed(version, form)
     tolerance = 1e-6 if form == "float32" else 1e-13
     assert_near(job.H.double() @ saved["probes"], saved["products"], tolerance)
-    job.opt.param_groups[0]["max_eval"] = None
+    job.opt.param_groups[0].update(max_eval=None, bounds=None)
     assert job.solve().converged
     assert_near(job.x, 1, 1e-5)
 
@@ -59,7 +64,7 @@ def test_format_1_keeps_its_options(name):
     assert_near(x, 1)
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_pickled_optimizer_and_its_reports_load(version):
     saved = pickle.loads((FIXTURES / f"pickled_v{version}.pkl").read_bytes())
     opt, report, result = saved["optimizer"], saved["report"], saved["result"]

@@ -9,6 +9,7 @@ from .report import Report, Status
 from .scipy_adapter import scipy_method
 from .smoothness import estimate_smoothness
 
+__version__ = "0.2.0"
 __all__ = [
     "SR1CS",
     "MinimizeResult",

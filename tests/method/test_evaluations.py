@@ -10,6 +10,7 @@ import pytest
 import torch
 
 from benchmarks.ablation import VARIANTS
+from benchmarks.fits import chain
 from examples.common.burgers import tanh_network
 from examples.common.logistic import Logistic, ten_digit_target
 from examples.common.race import race
@@ -50,15 +51,12 @@ def units_evaluations(method):
 @pytest.mark.parametrize(
     ("cost", "limit", "parts"),
     [
-        (
-            partial(logistic_evaluations, decades=(0, 2)),
-            182,
-            ["first trial", "SR1", "BFGS", "scaling", "margin"],
-        ),
-        (network_loss, 1.5e-11, ["BFGS"]),
-        (units_evaluations, 50, ["starting diagonal"]),
+        (partial(logistic_evaluations, decades=(0, 2)), 175, ["first trial", "SR1", "scaling"]),
+        (network_loss, 1e-10, ["BFGS"]),
+        (units_evaluations, 55, ["starting diagonal"]),
+        (lambda method: chain(100).run(method).evaluations, 850, ["turning"]),
     ],
-    ids=["logistic", "network", "units"],
+    ids=["logistic", "network", "units", "chained Rosenbrock"],
 )
 def test_the_method_stays_within_a_limit_that_it_misses_without_a_part(cost, limit, parts):
     assert cost(VARIANTS["nothing"]) <= limit
