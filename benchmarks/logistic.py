@@ -25,7 +25,7 @@ from examples.common.race import (
 )
 
 from .output import Result, evaluations_to_target
-from .peers import all_methods
+from .peers import BROYDEN, all_methods
 
 DATA_SETS = ("mushrooms", "a9a", "w8a", "madelon")
 PEER_BUDGET = 1500
@@ -115,7 +115,9 @@ def float64(data: Path) -> Result:
 
 def float32(data: Path) -> Result:
     names, rows, gaps = ("mushrooms", "a9a", "australian", "german.numer"), [], {}
-    methods = all_methods() | {"SR1CS": sr1cs(**NO_TOLERANCES)}
+    methods = all_methods()
+    methods["SR1CS"] = sr1cs(**NO_TOLERANCES)
+    methods["self-scaled Broyden"] = sr1cs(BROYDEN, **NO_TOLERANCES)
     for name in names:
         case, row, traces = Case(data, name), [name], {}
         for label, method in methods.items():

@@ -5,10 +5,9 @@ from contextlib import suppress
 from pathlib import Path
 from statistics import median
 
-import torch
 from torch import Tensor
 
-from examples.common.race import UNLIMITED, Closure, Method, panels, table
+from examples.common.race import Closure, Method, fair_lbfgs, panels, table
 from torch_sr1 import SR1CS, estimate_smoothness
 
 from .output import Result
@@ -16,6 +15,8 @@ from .peers import from_scipy
 from .problems.units import TOLERANCE, UnscaledFit, designs
 
 MAX_ITER = 5000
+# The peers use up their iterations on many fits, so they get only one fit in this many.
+PEER_STRIDE = 11
 
 
 def _paper(params: list[Tensor], closure: Closure) -> bool:
@@ -24,9 +25,9 @@ def _paper(params: list[Tensor], closure: Closure) -> bool:
 
 
 def _lbfgs(params: list[Tensor], closure: Closure) -> bool:
-    optimizer = torch.optim.LBFGS(
-        params, max_iter=MAX_ITER, max_eval=UNLIMITED, line_search_fn="strong_wolfe"
-    )
+    """It has no status, so a stop of its own counts as a claim, with its tolerances off."""
+    optimizer = fair_lbfgs(params)
+    optimizer.param_groups[0]["max_iter"] = MAX_ITER
     optimizer.step(closure)
     finite = all(p.isfinite().all() for p in params)
     return finite and optimizer.state[params[0]]["n_iter"] < MAX_ITER
@@ -34,7 +35,7 @@ def _lbfgs(params: list[Tensor], closure: Closure) -> bool:
 
 _bfgs = from_scipy("BFGS", gtol=1e-5, maxiter=MAX_ITER)
 
-# Each runs with its own default tolerances, and returns whether it claims to have converged.
+# Each returns whether it claims to have converged.
 METHODS: dict[str, Method] = {
     "SR1CS": lambda params, closure: SR1CS(params).solve(closure, MAX_ITER).converged,
     "SR1CS(L, M=1)": _paper,
@@ -67,13 +68,14 @@ def run(data: Path | None) -> Result:
     fits, rows = [UnscaledFit(design) for design in designs()], []
     figure, (panel,) = panels(1)
     for label, method in METHODS.items():
-        outcomes = [judge(fit, method) for fit in fits]
+        outcomes = [judge(fit, method) for fit in fits[:: 1 if "SR1CS" in label else PEER_STRIDE]]
         counts = Counter(outcome[:2] for outcome in outcomes)
         costs = sorted(evaluations for solved, _, evaluations in outcomes if solved)
-        share = f"{len(costs)} ({len(costs) / len(fits):.0%})"
-        rows.append([label, share, counts[False, True], f"{median(costs):.0f}"])
-        panel.step(costs, range(1, len(costs) + 1), where="post", label=label)
-    panel.set(title="unscaled columns", xscale="log", xlabel="evaluations", ylabel="fits solved")
+        share = f"{len(costs)} ({len(costs) / len(outcomes):.0%})"
+        rows.append([label, len(outcomes), share, counts[False, True], round(median(costs or [0]))])
+        shares = [count / len(outcomes) for count in range(1, len(costs) + 1)]
+        panel.step(costs, shares, where="post", label=label)
+    panel.set(title="unscaled columns", xscale="log", xlabel="evaluations", ylabel="share solved")
     panel.legend(fontsize="small")
-    header = ["", f"solved of {len(fits)}", "falsely converged", "median evaluations, if solved"]
+    header = ["", "fits", "solved", "falsely converged", "median evaluations, if solved"]
     return [table(header, rows)], figure
