@@ -9,6 +9,7 @@ import torch
 
 from benchmarks.ablation import VARIANTS
 from benchmarks.bounds import mgh
+from benchmarks.fits import chain
 from benchmarks.logistic import Case
 from benchmarks.peers import lbfgsb
 from benchmarks.problems import resampled_burgers
@@ -74,6 +75,7 @@ def test_each_ablation_changes_the_method(part):
         yield race(method, [x], lambda: rosenbrock(x / units) + 1, 300).losses
         z = torch.zeros(9, dtype=torch.float64, requires_grad=True)
         yield race(method, [z], lambda: bowl(z), 50).losses
+        yield chain(30).run(method).losses
         yield race(method, [x], lambda: 2 * x.sum().detach() - x.sum(), 300).losses
 
     assert list(ends(VARIANTS[part])) != list(ends(VARIANTS["nothing"]))

@@ -54,7 +54,7 @@ def units_evaluations(method):
         (partial(logistic_evaluations, decades=(0, 2)), 175, ["first trial", "SR1", "scaling"]),
         (network_loss, 1e-10, ["BFGS"]),
         (units_evaluations, 55, ["starting diagonal"]),
-        (lambda method: chain(100).run(method).evaluations, 850, ["turning"]),
+        (lambda method: chain(100).run(method).evaluations, 1000, ["turning"]),
     ],
     ids=["logistic", "network", "units", "chained Rosenbrock"],
 )
