@@ -45,6 +45,9 @@ def test_the_minimum_is_found_without_leaving_the_box(
     assert report.converged
     assert report.grad_norm < tolerance < job.x.grad.abs().max()
     assert_near(job.x, expected, tolerance)
+    # A bound that hardly pushes back is worth less than the loss's noise.
+    active &= job.x.grad.abs().cpu() > 10 * tolerance
+    assert active.any()
     # In float32, the nearest number inside the box stands for 0.1.
     assert_near(job.x.cpu().double()[active], expected[active], 3e-8 * (dtype == torch.float32))
 
