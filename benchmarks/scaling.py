@@ -15,7 +15,7 @@ from .problems.quadratic import Quadratic
 # The form, n, options, and the iterations that bring H to its full size.
 CASES = [
     ("dense", 800, {}, 450),
-    ("dense", 8000, {}, 2100),
+    ("dense", 8000, {}, 4100),
     ("history_size=50", 100_000, {"history_size": 50}, 100),
     ("history_size=50", 1_000_000, {"history_size": 50}, 100),
     ("defaults", 10_000_000, {}, 30),

@@ -107,7 +107,8 @@ def _edited(edit):
     ("make", "cause"),
     [
         (lambda: Job(x0=vector(1, 2)).opt.state_dict(), r"size mismatch.*\(2,\).*\(10,\)"),
-        (_edited(lambda saved: saved.update(format_version=3)), "format version 3"),
+        (_edited(lambda saved: saved.update(format_version=4)), "format version 4"),
+        (_edited(lambda saved: saved["solver"]["direction"].update(carried=1.0)), "has none"),
         (_edited(lambda saved: saved["solver"].pop("point")), "damaged"),
         (_edited(lambda saved: saved["solver"]["H"].update(dense=[vector(1)[None]])), "triangle"),
         (_edited(lambda saved: saved["solver"]["direction"].update(d=vector(1))), "damaged"),
@@ -153,7 +154,7 @@ def saved_in(version):
     return job, state if version == 1 else job.opt.state_dict()
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 3])
 @pytest.mark.parametrize("spoil", [dict.pop, lambda part, key: part.update({key: object()})])
 def test_every_missing_or_mistyped_field_is_refused_by_name(version, spoil):
     job, whole = saved_in(version)

@@ -1,6 +1,6 @@
 """What earlier releases saved still loads. Never regenerate these fixtures.
 
-Format 1 was written by 466fb60, and format 2 by version 0.2.0. Each form holds x, a state_dict,
+466fb60 wrote format 1, bd598d5 format 2, and 0.2.0 format 3. Each form holds x, a state_dict,
 the name of its loss, and the products of H with three probe vectors.
 """
 
@@ -22,6 +22,7 @@ FORMS = ["dense", "terms", "folded", "compressed", "with M", "ended", "float32",
 FORMS += ["mid-search", "mid-restart"]
 CASES = [(version, form) for version in (1, 2) for form in FORMS]
 CASES += [(2, form) for form in ("bounds", "matrix L", "panels", "mid-check")]
+CASES += [(3, form) for form in ("dense", "carried", "bounds", "mid-check")]
 
 
 def resumed(version, form):
@@ -64,7 +65,7 @@ def test_format_1_keeps_its_options(name):
     assert_near(x, 1)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_pickled_optimizer_and_its_reports_load(version):
     saved = pickle.loads((FIXTURES / f"pickled_v{version}.pkl").read_bytes())
     opt, report, result = saved["optimizer"], saved["report"], saved["result"]

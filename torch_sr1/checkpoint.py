@@ -45,7 +45,7 @@ from .schema import (
     written,
 )
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KEY = "sr1cs"
 TOTALS = {"n_iter": COUNT, "func_evals": COUNT}
 FOREIGN = "this state_dict was not saved by SR1CS: it has no format_version"
@@ -118,7 +118,7 @@ def _schema(n: int) -> dict[str, Any]:
         },
         "calibrated": FLAG,
         "unused": [COUNT],
-        "direction": Nullable({"d": any_vector, "slope": NUMBER}),
+        "direction": Nullable({"d": any_vector, "slope": NUMBER, "carried": FINITE}),
         "corrections": Record(Corrections, last_r=NON_NEGATIVE, product=NON_NEGATIVE),
         "point": Record(
             Point,
@@ -161,8 +161,8 @@ def save(state: State | None, params: Sequence[Tensor]) -> dict[str, Any]:
 def load(saved: Any, params: Sequence[Tensor], like: Tensor) -> State | None:
     """Check all of `saved`, then rebuild it on the device and in the dtype of `like`."""
     _check_header(saved, params)
-    if saved["format_version"] == 1:
-        saved = migration.from_format_1(saved)
+    for migrate in migration.STEPS[saved["format_version"] - 1 :]:
+        saved = migrate(saved)
     head = checked(saved, {"solver": Nullable({"n": COUNT, "trained": [COUNT]})}, KEY)["solver"]
     if head is None:
         return None
@@ -235,6 +235,8 @@ def _state_from(fields: dict[str, Any], like: Tensor) -> State:
         raise ValueError(f"it has no parameters {unused} to leave unused")
     H = InverseHessian.restore(fields["H"], n, plan, like)
     known = parts["direction"] and FreeStep(**parts["direction"], gradient=point.gradient)
+    if known and known.carried and not H.terms.count:
+        raise ValueError("its direction names a row of H, and H has none")
     descent = Descent(H, parts["calibrated"], known, unused)
     seen, noise, pace = parts["seen"], parts["noise"], parts["pace"]
     return State(

@@ -1,4 +1,4 @@
-"""Released formats, rewritten as the current one. Tensors are handed on, not copied."""
+"""Older formats, each rewritten as the next. Tensors are handed on, not copied."""
 
 import math
 from collections.abc import Mapping
@@ -52,7 +52,7 @@ _FORMAT_1 = {
 }
 
 
-def from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
+def _from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
     outline = {"context": {}, "solver": Nullable({"updating": FLAG, "run": Nullable({})})}
     head = checked(saved, outline, "sr1cs")["solver"]
     if head is None or head["updating"] or head["run"] is None:
@@ -93,3 +93,14 @@ def from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
             "pace": {"decrease": run["last_decrease"], "next_t": run["next_t"], "pauses": 0},
         }
     }
+
+
+def _from_format_2(saved: Mapping[str, Any]) -> Mapping[str, Any]:
+    head = checked(saved, {"solver": Nullable({"direction": Nullable({})})}, "sr1cs")["solver"]
+    if head is None or head["direction"] is None:
+        return saved
+    solver = saved["solver"]
+    return {"solver": {**solver, "direction": {**solver["direction"], "carried": 0.0}}}
+
+
+STEPS = (_from_format_1, _from_format_2)

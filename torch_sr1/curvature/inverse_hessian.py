@@ -81,8 +81,12 @@ class InverseHessian:
         scale, limit = self.scale * tau, self._limit
         return 1 / limit < scale < limit and size < limit * min(1.0, scale)
 
-    def update(self, tau: float, terms: Sequence[tuple[Tensor, float]]) -> None:
+    def update(
+        self, tau: float, terms: Sequence[tuple[Tensor, float]], replacing_last: bool = False
+    ) -> None:
         """H <- tau H + the sum of weight * v v' over the (v, weight) in `terms`."""
+        if replacing_last:
+            self.terms.resize(self.terms.count - 1)
         self.scale *= tau
         self._drift *= tau
         rows = [

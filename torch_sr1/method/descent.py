@@ -73,13 +73,15 @@ class Descent:
         H = self.H
         pair = SecantPair(objective, H, self.calibrated, step, curvature)
         update = rule.update(pair.products) if pair.is_usable else SKIP
-        (update, terms, direction), compressions = pair.in_vectors(update), H.compressions
+        (update, terms, replaces, direction), compressions = pair.in_vectors(update), H.compressions
         self.known, self.updating = None, True
         H.scale *= pair.factor
-        H.update(update.tau, terms)
+        H.update(update.tau, terms, replaces)
         self.calibrated, self.updating = pair.calibrated, False
         if H.compressions > compressions:
-            direction = direction._replace(d=(H @ direction.gradient).neg_())
+            direction = direction._replace(d=(H @ direction.gradient).neg_(), carried=0.0)
+        elif direction.carried and H.is_dense:
+            direction = direction._replace(carried=0.0)
         if self.calibrated:
             self.known = direction
         return pair, update

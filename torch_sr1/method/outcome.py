@@ -16,6 +16,8 @@ class FreeStep(NamedTuple):
     slope: float
     """g'd as the last update predicts it, which saves a host read."""
     gradient: Tensor
+    carried: float = 0.0
+    """Unless this is 0, H's last row is the term carried * d d'."""
 
 
 class Direction(NamedTuple):

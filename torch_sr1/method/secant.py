@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..curvature.inverse_hessian import InverseHessian
 from ..problem.objective import Objective
+from .carry import InPlane, rewritten
 from .outcome import FreeStep, Step
 from .update import SKIP, Products, Update
 
@@ -16,6 +17,7 @@ class Change(NamedTuple):
 
     update: Update
     terms: list[tuple[Tensor, float]]
+    replaces_carried: bool
     direction: FreeStep
 
 
@@ -56,31 +58,61 @@ class SecantPair:
         self.radial_slope = g_x
         self._H, self._step = H, step
         self._d, self._Hg, self._Hy = d, Hg, Hy
-        self._g_Hy = g_Hy
+        self._g_Hy, self._squared_sizes = g_Hy, (-step.start_slope, a)
 
     def in_vectors(self, update: Update) -> Change:
         """The terms, and the next direction -H+ g+ from what is at hand. Near overflow, SKIP's."""
-        tau, size, plans = self.factor * update.tau, 0.0, []
-        for term in update.terms:
-            # The term's vector, with the weight absorbed, as multiples of d and Hy; then v'g+.
-            root = math.sqrt(abs(term.weight))
-            on_d, on_Hy = root * term.on_u * self._step.t, root * term.on_Hy * self.factor
-            along_g = on_d * self._step.end_slope + on_Hy * self._g_Hy
-            size += abs(term.weight) * term.squared_length(self.products)
+        step, tau, size = self._step, self.factor * update.tau, 0.0
+        # With bounds this slope is wrong, and is not used.
+        slope, terms, pulls = -tau * (self._g_Hy - step.end_slope), [], []
+        for asked in update.terms:
+            root, sign = math.sqrt(abs(asked.weight)), math.copysign(1, asked.weight)
+            on_d, on_Hy = root * asked.on_u * step.t, root * asked.on_Hy * self.factor
+            along_g = on_d * step.end_slope + on_Hy * self._g_Hy
+            size += abs(asked.weight) * asked.squared_length(self.products)
             size += (1 + abs(on_d) + abs(on_Hy)) * (1 + abs(along_g))
-            plans.append((on_d, on_Hy, along_g, math.copysign(1, term.weight)))
+            slope -= sign * along_g * along_g
+            terms.append(InPlane(on_d, on_Hy, sign))
+            pulls.append(-sign * along_g)  # The multiple of the term's vector in the direction.
         if update is not SKIP and not self._H.can_hold(tau, size):
             return self.in_vectors(SKIP)
 
-        # With bounds this slope is wrong, and is not used.
-        d, slope, terms = self._Hg.mul_(-tau), -tau * (self._g_Hy - self._step.end_slope), []
-        for on_d, on_Hy, along_g, sign in plans:
-            # The larger multiple goes into the weight, which saves a pass over the vector.
-            if abs(on_d) > abs(on_Hy):
-                v, length = self._d.add(self._Hy, alpha=on_Hy / on_d), on_d
-            else:
-                v, length = self._Hy.add(self._d, alpha=on_d / on_Hy) if on_d else self._Hy, on_Hy
-            d.add_(v, alpha=-sign * along_g * length)
-            slope -= sign * along_g * along_g
-            terms.append((v, sign * length * length))
-        return Change(update, terms, FreeStep(d, slope, self._step.point.gradient))
+        ahead = FreeStep(self._Hg.mul_(-tau), slope, step.point.gradient)
+        if change := self._with_carry(update, terms, pulls, ahead):
+            return change
+        vectors = []
+        for term, pull in zip(terms, pulls, strict=True):
+            v, length = self._vector_of(term)
+            ahead.d.add_(v, alpha=pull * length)
+            vectors.append((v, term.sign * length * length))
+        return Change(update, vectors, False, ahead)
+
+    def _with_carry(
+        self, update: Update, terms: list[InPlane], pulls: list[float], ahead: FreeStep
+    ) -> Change | None:
+        """The same change as `carry` rewrites it, where that saves rows."""
+        H, free, tau = self._H, self._step.direction.free, self.factor * update.tau
+        if H.is_dense or self._d is not free.d or len(terms) + bool(free.carried) < 2:
+            return None
+        parts = [(pull * p, pull * q) for pull, (p, q, _) in zip(pulls, terms, strict=True)]
+        if carried := tau * free.carried:
+            terms = [*terms, InPlane(math.sqrt(abs(carried)), 0.0, math.copysign(1, carried))]
+        sizes = [math.sqrt(max(0.0, square / tau)) for square in self._squared_sizes]
+        # Without bounds, Hg is Hy - d.
+        if not (found := rewritten(terms, [*parts, (tau, -tau)], sizes, H.eps)):
+            return None
+        term, weight = found
+        if not H.can_hold(tau, abs(weight) + term.on_d * term.on_d + term.on_Hy * term.on_Hy):
+            return None
+        on_d, on_Hy = map(sum, zip(*parts, strict=True))
+        ahead.d.add_(self._d, alpha=on_d).add_(self._Hy, alpha=on_Hy)
+        v, length = self._vector_of(term)
+        vectors = [(v, term.sign * length * length), (ahead.d, weight)]
+        return Change(update, vectors, bool(carried), ahead._replace(carried=weight))
+
+    def _vector_of(self, term: InPlane) -> tuple[Tensor, float]:
+        """The term's vector is the product of these. A factor kept apart saves a pass."""
+        on_d, on_Hy, _ = term
+        if abs(on_d) > abs(on_Hy):
+            return self._d.add(self._Hy, alpha=on_Hy / on_d), on_d
+        return self._Hy.add(self._d, alpha=on_d / on_Hy) if on_d else self._Hy, on_Hy
