@@ -50,7 +50,8 @@ class BulkReads(TorchFunctionMode):
 def slow_job(n, **options):
     weights = torch.logspace(0, 7, n, dtype=torch.float64)
     x0 = torch.ones_like(weights)
-    return Job(lambda x: (weights * x * x).sum(), x0, **NO_TOLERANCES, **options)
+    # Without the shift, the minimum is at zero and one jump may reach it.
+    return Job(lambda x: (weights * x * x).sum() + x.sum(), x0, **NO_TOLERANCES, **options)
 
 
 @pytest.mark.parametrize("n", [10, 140])

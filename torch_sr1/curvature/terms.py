@@ -9,8 +9,8 @@ from .slabs import slab_count
 
 # Rows are allocated in blocks, so that growth never copies. Short rows come in larger blocks.
 BLOCK_ROWS, BLOCK_ENTRIES = 64, 2**19
-# Shorter rows are not worth sharing among threads, and each slab's partial sum takes memory.
-SHORTEST_SHARED, MAX_PARTIAL_SUMS = 2048, 2**22
+# Shorter rows are not worth sharing among threads.
+SHORTEST_SHARED = 2048
 
 
 class Terms:
@@ -24,55 +24,59 @@ class Terms:
         """The last `gram_over`, with its argument. Whatever changes a row must drop it."""
         self._signs = like.new_ones(capacity)
         self._height = max(BLOCK_ROWS, BLOCK_ENTRIES // max(n, 1))
-        most = MAX_PARTIAL_SUMS // n if n >= SHORTEST_SHARED else 1
-        self._slabs = max(1, min(slab_count(like.device), most))
+        self._slabs = slab_count(like.device) if n >= SHORTEST_SHARED else 1
         self._blocks: list[Tensor] = []
+        # Views of each row and its sign, and of the blocks in use: slicing costs as much as a sum.
         self._rows: list[Tensor] = []
-        # The rows in use and their signs, by block. Slicing anew would slow every product.
+        self._sign_of: list[Tensor] = []
         self._in_use: list[tuple[Tensor, Tensor]] = []
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """The rows in use and their signs, by block."""
+        height = self._height
+        for start in range(len(self._in_use) * height, self.count, height):
+            stop = min(start + height, self.count)
+            rows = self._blocks[start // height][: stop - start]
+            self._in_use.append((rows, self._signs[start:stop]))
         return iter(self._in_use)
 
     def append(self, vector: Tensor, factor: float, sign: float) -> None:
         """Add the row factor * vector."""
-        if self.count == len(self._rows):
-            rows = min(self._height, self.capacity - self.count)
+        index = self.count
+        if index == len(self._rows):
+            rows = min(self._height, self.capacity - index)
             self._blocks.append(self._signs.new_empty(rows, self.n))
             self._rows += self._blocks[-1].unbind()
-        torch.mul(vector, factor, out=self._rows[self.count])
-        if sign != 1:
-            self._signs[self.count].fill_(sign)
-        self.resize(self.count + 1)
+            self._sign_of += self._signs[index : index + rows].unbind()
+        torch.mul(vector, factor, out=self._rows[index])
+        self._sign_of[index].fill_(sign)
+        self.resize(index + 1)
 
     def resize(self, count: int) -> None:
         """Use the first `count` rows. The blocks stay allocated."""
-        height = self._height
         if count <= self.count:
             self.known_gram = None
-            self._signs[count:] = 1
-        del self._in_use[min(self.count, count) // height :]
-        for start in range(len(self._in_use) * height, count, height):
-            stop = min(start + height, count)
-            rows = self._blocks[start // height][: stop - start]
-            self._in_use.append((rows, self._signs[start:stop]))
+        del self._in_use[min(self.count, count) // self._height :]
         self.count = count
 
     def add_product(self, vector: Tensor, out: Tensor) -> None:
         """out += V' diag(signs) V vector. Each block is read twice while it is still in cache."""
         slabs = self._slabs
-        for rows, signs in self._in_use:
-            shared = len(signs) // slabs * slabs if slabs > 1 else 0
-            if shared:
-                by_slab = rows[:shared].view(slabs, -1, self.n)
-                weights = torch.bmm(vector.expand(slabs, 1, -1), by_slab.mT)
-                weights *= signs[:shared].view(slabs, 1, -1)
-                for partial_sum in torch.bmm(weights, by_slab).view(slabs, -1):
-                    out += partial_sum
-                if shared == len(signs):
-                    continue
-                rows, signs = rows[shared:], signs[shared:]
-            out.addmv_(rows.t(), torch.mv(rows, vector).mul_(signs))
+        if slabs == 1:
+            for rows, signs in self:
+                out.addmv_(rows.t(), torch.mv(rows, vector).mul_(signs))
+            return
+        # A thread takes the same columns both times, and a few may be left over.
+        width, rest = divmod(self.n, slabs)
+        by_slab, out_by_slab = (v[: self.n - rest].view(slabs, 1, width) for v in (vector, out))
+        for rows, signs in self:
+            columns = rows.as_strided((slabs, len(signs), width), (width, self.n, 1))
+            weights = torch.bmm(by_slab, columns.mT).sum((0, 1))
+            if rest:
+                weights.addmv_(rows[:, -rest:], vector[-rest:])
+            out_by_slab.baddbmm_(weights.mul_(signs).expand(slabs, 1, -1), columns)
+            if rest:
+                out[-rest:].addmv_(rows[:, -rest:].t(), weights)
 
     @property
     def signs(self) -> Tensor:
