@@ -51,14 +51,12 @@ def scipy_method(
     if hess is not None or hessp is not None:
         warnings.warn("scipy_method does not use hess or hessp.", RuntimeWarning, stacklevel=3)
 
-    x = torch.from_numpy(np.array(x0, dtype=float)).requires_grad_()
+    values = np.array(x0, dtype=float)
+    x, point = torch.from_numpy(values).requires_grad_(), values.copy
     settings = {"tolerance_grad": tol, **_known(options)}
     if maxiter == 0:
         settings["lr"] = 0  # Evaluate, and take no step.
     optimizer, gradients = SR1CS([x], bounds=_sides(bounds, len(x)), **settings), 0
-
-    def point() -> Any:
-        return x.detach().numpy().copy()
 
     def closure() -> float:
         nonlocal gradients
@@ -67,7 +65,7 @@ def scipy_method(
             raise ValueError(f"fun must return one number; got an array of shape {loss.shape}")
         if math.isfinite(loss.item()):
             gradient = np.array(jac(point(), *args), dtype=float).ravel()
-            if len(gradient) != len(x):
+            if len(gradient) != len(values):
                 raise ValueError(f"the gradient has {len(gradient)} entries, and x has {len(x)}")
             x.grad, gradients = torch.from_numpy(gradient), gradients + 1
         return float(loss.item())

@@ -88,7 +88,10 @@ class Objective:
             self._ranks.follow(after)
         gradient = self._signed(gradient)
         grad_norm, largest, x_norm, value, moved, is_apart, *shares = self.read(
-            self._grad_norm(after, gradient), gradient.abs().max(), after.norm(), *numbers
+            self._projected(after, gradient).abs().max(),
+            gradient.abs().max(),
+            after.norm(),
+            *numbers,
         )
         if is_apart > 0:
             raise ValueError(
@@ -120,8 +123,9 @@ class Objective:
             gradient, averages = self._ranks.average(gradient, torch.stack(parts))
             parts = list(averages)
         gradient = self._signed(gradient)
-        parts.append(self._grad_norm(x, gradient))
-        value, slope, other_slope, square, moved, grad_norm = torch.stack(parts).tolist()
+        parts += self._projected(x, gradient).aminmax()
+        value, slope, other_slope, square, moved, least, most = torch.stack(parts).tolist()
+        grad_norm = max(abs(least), abs(most))  # A NaN is in both.
         if self.sign < 0:
             value, slope, other_slope = -value, -slope, -other_slope
         if moved > 0:
@@ -185,8 +189,8 @@ class Objective:
             self._used = list(map(operator.or_, self._used, now))
         return result
 
-    def _grad_norm(self, x: Tensor, gradient: Tensor) -> Tensor:
-        return (self.box.projected(x, gradient) if self.box else gradient).abs().max()
+    def _projected(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return self.box.projected(x, gradient) if self.box else gradient
 
     def _signed(self, tensor: Tensor) -> Tensor:
         return tensor if self.sign > 0 else -tensor

@@ -84,7 +84,7 @@ class FlatParameters:
     def read_gradient(self) -> Tensor:
         """The gradients, with zeros for parameters that have none."""
         if self._is_plain and (g := self.params[0].grad) is not None and not g.is_sparse:
-            return g.to(self.dtype, copy=True)
+            return g.clone() if g.dtype == self.dtype else g.to(self.dtype)
         gradients = [(p, p.grad) for p in self.params]
         return self._gather(
             [torch.zeros_like(p) if g is None else g.to_dense() for p, g in gradients]
