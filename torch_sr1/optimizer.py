@@ -11,6 +11,7 @@ from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
 from . import checkpoint
+from .curvature.given import factors_of
 from .method.measured import MeasuredRule
 from .method.paper import Corrections, PaperRule
 from .method.rule import Rule
@@ -94,7 +95,7 @@ class SR1CS(torch.optim.Optimizer):
         self._constructed = True
         setting = Setting.of(self.param_groups)
         if isinstance(setting.options.L, Tensor):
-            setting.new_descent()  # Refuses an L that is not symmetric and definite.
+            factors_of(setting.options.L, setting.flat.like)  # Refuses a bad L at once.
         self._totals()
         self._session.warn_of_other_ranks()
 

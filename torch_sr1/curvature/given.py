@@ -24,26 +24,36 @@ def check_size(L: Tensor, n: int, plan: Plan) -> None:
 
 
 def inverse_of(L: float | Tensor, n: int, plan: Plan, like: Tensor) -> InverseHessian:
-    """A ValueError unless L is symmetric and positive definite."""
     if not isinstance(L, Tensor):
         return InverseHessian(n, plan, like, scale=1 / L)
+    units, root = factors_of(L, like)
+    H = InverseHessian(n, plan, like, units=units)
+    if root is not None:
+        H.set_inner(torch.cholesky_inverse(root))
+    return H
+
+
+def factors_of(L: Tensor, like: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The units that give L a diagonal of ones and, for a matrix, its Cholesky factor in them.
+
+    A ValueError unless L is symmetric and positive definite.
+    """
     rounding = torch.finfo(L.dtype if L.is_floating_point() else like.dtype).eps
     L = L.detach().to(like)
     diagonal = L if L.ndim == 1 else L.diagonal()
     if not (L.isfinite().all() and (diagonal > 0).all()):
         raise ValueError("L must be finite and positive definite, so its diagonal must be > 0")
     units = diagonal.rsqrt()
-    H = InverseHessian(n, plan, like, units=units)
-    if L.ndim == 2:
-        # With ones on the diagonal, neither test depends on the parameters' units.
-        L = (L * units).mul_(units[:, None])
-        if torch.dist(L, L.T, math.inf) > math.sqrt(rounding):
-            raise ValueError("L must be a symmetric matrix; it differs from its transpose")
-        root, failed = torch.linalg.cholesky_ex(L)
-        if failed:
-            raise ValueError(
-                "L must be positive definite; this matrix is not, at least after rounding. "
-                "Add a small multiple of the identity."
-            )
-        H.set_inner(torch.cholesky_inverse(root))
-    return H
+    if L.ndim == 1:
+        return units, None
+    # With ones on the diagonal, neither test depends on the parameters' units.
+    L = (L * units).mul_(units[:, None])
+    if torch.dist(L, L.T, math.inf) > math.sqrt(rounding):
+        raise ValueError("L must be a symmetric matrix; it differs from its transpose")
+    root, failed = torch.linalg.cholesky_ex(L)
+    if failed:
+        raise ValueError(
+            "L must be positive definite; this matrix is not, at least after rounding. "
+            "Add a small multiple of the identity."
+        )
+    return units, root

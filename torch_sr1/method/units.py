@@ -1,4 +1,4 @@
-"""The unit of each parameter, measured from gradients near one point. It asks nothing of H.
+"""The unit of each parameter, measured from gradients near one point. H gives only a first guess.
 
 A parameter's reach is how far it must move to change the loss by a small, common `level`. A probe
 moves every parameter by a random share of its reach. The change of each entry of the gradient then
