@@ -1,6 +1,7 @@
 """Physics-informed networks, at a fixed number of evaluations."""
 
 from pathlib import Path
+from statistics import geometric_mean
 
 from examples.common.burgers import BurgersNetwork
 from examples.common.race import Method, Trace, draw, panels, race, table
@@ -32,13 +33,17 @@ def run(data: Path) -> Result:
 
 
 def resampled(data: Path) -> Result:
-    """Kiyani et al.'s protocol."""
-    reference, errors = burgers_reference(data / "pinn" / "burgers_shock.mat"), {}
-    for label, kind in {"SR1CS": SR1CS, "self-scaled Broyden": BROYDEN}.items():
-        problem = ResampledBurgers()
-        problem.train(kind)
-        errors[label] = problem.relative_error(*reference)
+    """Kiyani et al.'s protocol. One seed's error moves severalfold with rounding."""
+    reference, seeds, rows = burgers_reference(data / "pinn" / "burgers_shock.mat"), range(3), []
     figure, (panel,) = panels(1)
-    panel.bar(list(errors), list(errors.values()))
+    for label, kind in {"SR1CS": SR1CS, "self-scaled Broyden": BROYDEN}.items():
+        errors = []
+        for seed in seeds:
+            problem = ResampledBurgers(seed)
+            problem.train(kind)
+            errors.append(problem.relative_error(*reference))
+        rows.append([label, *(f"{error:.1e}" for error in [*errors, geometric_mean(errors)])])
+        panel.semilogy([label] * len(errors), errors, "o")
     panel.set(title="Burgers, with resampling", ylabel="relative L2 error")
-    return [table(["", "relative L2 error"], ([k, f"{e:.1e}"] for k, e in errors.items()))], figure
+    header = ["relative L2 error", *(f"seed {seed}" for seed in seeds), "geometric mean"]
+    return [table(header, rows)], figure
