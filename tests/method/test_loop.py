@@ -119,7 +119,7 @@ def test_an_exception_leaves_the_last_accepted_point(device, correction, error, 
 
 
 def test_an_interrupt_inside_the_update_does_not_leave_a_broken_H(monkeypatch):
-    def interrupted(H, tau, terms):
+    def interrupted(H, *_):
         H.scale = math.nan
         raise KeyboardInterrupt
 
