@@ -216,7 +216,10 @@ class Verdict:
 
     def _restart(self, point: Point, lower: Point | None, check: Check) -> Order:
         seen, negligible = self.seen, check.negligible(point, self.objective.eps)
-        seen.loss_to_beat = point.loss - max(check.gain / 4, negligible)
+        bar = point.loss - max(check.gain / 4, negligible)
+        # The loss may creep up within its noise. Winning that back is no fruit, or it never ends.
+        if not bar - 4 * check.noise < seen.loss_to_beat < bar:
+            seen.loss_to_beat = bar
         seen.stall.afresh(lower or point)
         self._test_gradient(lower or point)
         return Order(lower, check.units.sizes())
