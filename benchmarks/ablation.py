@@ -8,12 +8,12 @@ from unittest.mock import patch
 import torch
 
 from examples.common.race import Method, draw, panels, sr1cs, table
-from torch_sr1.method.check import Check
-from torch_sr1.method.line_search import Rounding
-from torch_sr1.method.measured import MeasuredRule
 from torch_sr1.method.noise import Noise
 from torch_sr1.method.outcome import Finding
-from torch_sr1.method.update import SKIP, bfgs
+from torch_sr1.method.search.line_search import Rounding
+from torch_sr1.method.stopping.check import Check
+from torch_sr1.method.update.formulas import SKIP, bfgs
+from torch_sr1.method.update.measured import MeasuredRule
 
 from .logistic import DATA_SETS, Case
 from .output import Result

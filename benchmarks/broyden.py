@@ -2,8 +2,8 @@
 
 import math
 
-from torch_sr1.method.measured import MeasuredRule
-from torch_sr1.method.update import SKIP, Products, RankOne, Update
+from torch_sr1.method.update.formulas import SKIP, Products, RankOne, Update
+from torch_sr1.method.update.measured import MeasuredRule
 
 
 class SelfScaledBroyden(MeasuredRule):

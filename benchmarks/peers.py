@@ -12,7 +12,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from examples.common.race import UNLIMITED, Closure, Method, lbfgs, sr1cs
 from torch_sr1 import SR1CS
-from torch_sr1.method.rule import Rule
+from torch_sr1.method.update.rule import Rule
 from torch_sr1.problem.objective import Objective
 
 from .broyden import SelfScaledBroyden

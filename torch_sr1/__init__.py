@@ -4,10 +4,10 @@ The names below are the public interface. The submodules are private.
 """
 
 from .functional import MinimizeResult, minimize
+from .measure.smoothness import estimate_smoothness
 from .optimizer import SR1CS
 from .report import Report, Status
 from .scipy_adapter import scipy_method
-from .smoothness import estimate_smoothness
 
 __version__ = "0.2.0"
 __all__ = [

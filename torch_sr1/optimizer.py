@@ -10,11 +10,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
-from . import checkpoint
 from .curvature.given import factors_of
-from .method.measured import MeasuredRule
-from .method.paper import Corrections, PaperRule
-from .method.rule import Rule
+from .method.update.measured import MeasuredRule
+from .method.update.paper import Corrections, PaperRule
+from .method.update.rule import Rule
 from .options import OPTION_NAMES, Options, check_option, read_options
 from .problem.box import plain_bounds, read_box
 from .problem.closure import Function, uncompiled
@@ -22,7 +21,8 @@ from .problem.objective import Objective
 from .problem.parameters import FlatParameters
 from .problem.ranks import Ranks
 from .report import Report
-from .schema import damaged
+from .saved import checkpoint
+from .saved.schema import damaged
 from .session import Session, Setting
 
 Loss = TypeVar("Loss")

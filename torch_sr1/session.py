@@ -8,22 +8,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import checkpoint
 from .curvature.budget import Plan, compression_warning, plan_storage
 from .curvature.given import check_size
 from .curvature.inverse_hessian import InverseHessian
-from .method.descent import Descent
+from .method.direction.descent import Descent
 from .method.loop import Callback, Loop
-from .method.paper import Corrections, first_H
-from .method.rule import Rule
 from .method.sameness import is_same_objective
 from .method.state import State
+from .method.update.paper import Corrections, first_H
+from .method.update.rule import Rule
 from .options import Options, read_options
 from .problem.box import Box, read_box
 from .problem.objective import Objective
 from .problem.parameters import FlatParameters
 from .problem.ranks import Ranks, Roughly, several_ranks_are_running
 from .report import Report
+from .saved import checkpoint
 
 RuleMaker = Callable[[Options, Objective, Corrections], Rule]
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from torch_sr1.curvature.budget import Plan
 from torch_sr1.curvature.inverse_hessian import InverseHessian
-from torch_sr1.method import box_step as module
-from torch_sr1.method.box_step import box_step
+from torch_sr1.method.direction import box_step as module
+from torch_sr1.method.direction.box_step import box_step
 from torch_sr1.problem.box import Box
 from torch_sr1.problem.objective import Point
 

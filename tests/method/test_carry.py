@@ -5,7 +5,7 @@ import torch
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from torch_sr1.method.carry import InPlane, rewritten
+from torch_sr1.method.direction.carry import InPlane, rewritten
 
 from ..helpers import NO_TOLERANCES, Job, assert_near, vector
 
@@ -63,7 +63,7 @@ def test_H_is_the_same_in_about_one_row_for_each_iteration(monkeypatch, device, 
         return job.H, job.opt._session.state.descent.H.terms.count
 
     H, rows = after_40_iterations()
-    monkeypatch.setattr("torch_sr1.method.secant.rewritten", lambda *_: None)
+    monkeypatch.setattr("torch_sr1.method.direction.secant.rewritten", lambda *_: None)
     expected, plain_rows = after_40_iterations()
     assert rows <= 44 < 55 <= plain_rows
     assert_near(H / expected.max(), expected / expected.max(), 1e-7)

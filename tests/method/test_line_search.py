@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from torch_sr1.method.line_search import LineSearch, Rounding, Trial, Wolfe
+from torch_sr1.method.search.line_search import LineSearch, Rounding, Trial, Wolfe
 
 
 def search(phi, slope, t, noise=0.0):

@@ -6,9 +6,9 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from benchmarks.broyden import SelfScaledBroyden
-from torch_sr1.method.measured import MeasuredRule
-from torch_sr1.method.paper import Corrections, PaperRule
-from torch_sr1.method.update import SKIP, Products, Update
+from torch_sr1.method.update.formulas import SKIP, Products, Update
+from torch_sr1.method.update.measured import MeasuredRule
+from torch_sr1.method.update.paper import Corrections, PaperRule
 
 from ..helpers import assert_near, spd_matrix, vector
 

@@ -7,10 +7,10 @@ from ..options import Options
 from ..problem.objective import Objective, Point
 from ..report import Report, Status
 from .outcome import Miss
-from .rule import Rule
-from .search import Search
+from .search.search import Search
 from .state import State
-from .verdict import Verdict
+from .stopping.verdict import Verdict
+from .update.rule import Rule
 
 Callback = Callable[[Report], object]
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from .line_search import Rounding
+from .search.line_search import Rounding
 
 
 def least_noise(loss: float, eps: float) -> float:

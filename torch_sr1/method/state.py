@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 from ..problem.box import Box
 from ..problem.objective import Point
-from .descent import Descent
+from .direction.descent import Descent
 from .noise import Noise
-from .paper import Corrections
-from .search import Pace
-from .verdict import Evidence
+from .search.search import Pace
+from .stopping.verdict import Evidence
+from .update.paper import Corrections
 
 
 @dataclass

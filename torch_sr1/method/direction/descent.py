@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ..curvature.budget import Plan
-from ..curvature.inverse_hessian import InverseHessian
-from ..problem.objective import Objective, Point
+from ...curvature.budget import Plan
+from ...curvature.inverse_hessian import InverseHessian
+from ...problem.objective import Objective, Point
+from ..outcome import Direction, FreeStep, Step
+from ..update.formulas import SKIP, Update
+from ..update.rule import Rule
 from .box_step import box_step
-from .outcome import Direction, FreeStep, Step
-from .rule import Rule
 from .secant import SecantPair
-from .update import SKIP, Update
 
 
 @dataclass

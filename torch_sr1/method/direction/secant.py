@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..curvature.inverse_hessian import InverseHessian
-from ..problem.objective import Objective
+from ...curvature.inverse_hessian import InverseHessian
+from ...problem.objective import Objective
+from ..outcome import FreeStep, Step
+from ..update.formulas import SKIP, Products, Update
 from .carry import InPlane, rewritten
-from .outcome import FreeStep, Step
-from .update import SKIP, Products, Update
 
 
 class Change(NamedTuple):

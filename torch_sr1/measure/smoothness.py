@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .problem.closure import uncompiled
-from .problem.objective import Objective, Point
-from .problem.parameters import FlatParameters
-from .problem.ranks import Ranks
+from ..problem.closure import uncompiled
+from ..problem.objective import Objective, Point
+from ..problem.parameters import FlatParameters
+from ..problem.ranks import Ranks
 
 # Lanczos approaches the top eigenvalue from below, and the paper needs L above it.
 MARGIN = 1.1

@@ -2,8 +2,8 @@
 
 import math
 
+from .formulas import SKIP, Products, RankOne, Update, bfgs, sr1
 from .rule import Rule
-from .update import SKIP, Products, RankOne, Update, bfgs, sr1
 
 # The first trial expects the recent decrease again (Nocedal and Wright, equation 3.60), which a
 # factor of 2 would give. A little less is turned down less often.

@@ -14,10 +14,10 @@ that cycles.
 import torch
 from torch import Tensor
 
-from ..curvature.inverse_hessian import InverseHessian
-from ..curvature.restricted import Restricted
-from ..problem.box import Box
-from ..problem.objective import Point
+from ...curvature.inverse_hessian import InverseHessian
+from ...curvature.restricted import Restricted
+from ...problem.box import Box
+from ...problem.objective import Point
 
 # Solves that may fail to lower the number of wrong coordinates before single pivots take over.
 PATIENCE = 3

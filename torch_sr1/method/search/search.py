@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import torch
 
-from ..options import Options
-from ..problem.objective import Objective, Point
+from ...options import Options
+from ...problem.objective import Objective, Point
+from ..noise import Noise, least_noise
+from ..outcome import Direction, Miss, Step
+from ..update.rule import Rule
 from .line_search import MAX_TRIALS, STRONG, LineSearch, Rounding, Trial
-from .noise import Noise, least_noise
-from .outcome import Direction, Miss, Step
-from .rule import Rule
 
 # The length of the first trial while H has no size. Under diag(x^2) it is a relative change,
 # and a change of 100% can put a parameter on zero, or a fitted peak beyond the data.

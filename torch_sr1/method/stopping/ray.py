@@ -8,8 +8,8 @@ takes one.
 import math
 from dataclasses import dataclass
 
-from ..problem.objective import Objective, Point
-from .outcome import Finding
+from ...problem.objective import Objective, Point
+from ..outcome import Finding
 
 # Multiples of x at which the loss must still not rise. Any penalty shows there.
 FAR = (16.0, 1024.0)

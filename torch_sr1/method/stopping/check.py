@@ -13,12 +13,12 @@ from itertools import pairwise
 
 from torch import Tensor
 
-from ..curvature.inverse_hessian import InverseHessian
-from ..problem.objective import Objective, Point
+from ...curvature.inverse_hessian import InverseHessian
+from ...problem.objective import Objective, Point
+from ..noise import least_noise
+from ..outcome import Finding
 from .newton import Newton
-from .noise import least_noise
-from .outcome import Finding
-from .units import MAX_PROBES, Units
+from .scaling import MAX_PROBES, Units
 
 # Trials of the estimated step, each a quarter of the last.
 MAX_TRIES = 4

@@ -5,12 +5,12 @@ The tests are ratios, so none depends on the scale of the loss. None ends a run 
 
 from dataclasses import dataclass
 
-from ..options import Options
-from ..problem.objective import Point
-from ..report import Status
-from .line_search import Rounding
-from .outcome import Step
-from .update import Update
+from ...options import Options
+from ...problem.objective import Point
+from ...report import Status
+from ..outcome import Step
+from ..search.line_search import Rounding
+from ..update.formulas import Update
 
 # Evaluations in a row with no new lowest loss or gradient that show the limit of precision.
 # A fifth of the iterations so far is added, because a slow run has long plateaus.

@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from ..curvature.diagonal import starting_diagonal
-from ..problem.objective import Point
-from .line_search import STRONG, Wolfe
-from .update import Products, Update
+from ...curvature.diagonal import starting_diagonal
+from ...problem.objective import Point
+from ..search.line_search import STRONG, Wolfe
+from .formulas import Products, Update
 
 
 class Rule(ABC):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..problem.objective import Objective, Point
+from ...problem.objective import Objective, Point
 
 # Twelve decades take six or seven. The rest are for overflow, and for a loss with few digits.
 MAX_PROBES = 24

@@ -8,25 +8,25 @@ from typing import Any
 
 from torch import Tensor
 
+from ..curvature.budget import Plan
+from ..curvature.inverse_hessian import InverseHessian
+from ..method.direction.descent import Descent
+from ..method.noise import Noise
+from ..method.outcome import FreeStep
+from ..method.search.search import Pace
+from ..method.state import State
+from ..method.stopping.check import Check
+from ..method.stopping.newton import Newton
+from ..method.stopping.ray import Ray
+from ..method.stopping.scaling import Units
+from ..method.stopping.stall import Stall
+from ..method.stopping.verdict import Evidence
+from ..method.update.paper import Corrections
+from ..problem.box import Box
+from ..problem.objective import Point
+from ..problem.parameters import real_size
+from ..report import Status
 from . import migration
-from .curvature.budget import Plan
-from .curvature.inverse_hessian import InverseHessian
-from .method.check import Check
-from .method.descent import Descent
-from .method.newton import Newton
-from .method.noise import Noise
-from .method.outcome import FreeStep
-from .method.paper import Corrections
-from .method.ray import Ray
-from .method.search import Pace
-from .method.stall import Stall
-from .method.state import State
-from .method.units import Units
-from .method.verdict import Evidence
-from .problem.box import Box
-from .problem.objective import Point
-from .problem.parameters import real_size
-from .report import Status
 from .schema import (
     COUNT,
     FINITE,

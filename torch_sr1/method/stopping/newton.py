@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..curvature.inverse_hessian import InverseHessian
-from ..problem.box import Box
-from ..problem.objective import Objective, Point
-from .units import Units
+from ...curvature.inverse_hessian import InverseHessian
+from ...problem.box import Box
+from ...problem.objective import Objective, Point
+from .scaling import Units
 
 SHARE_OF_UNITS = 0.3
 

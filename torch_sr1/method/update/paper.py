@@ -16,15 +16,15 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..curvature.budget import Plan
-from ..curvature.given import inverse_of
-from ..curvature.inverse_hessian import InverseHessian
-from ..options import Options
-from ..problem.objective import Objective, Point
-from ..problem.parameters import FlatParameters
-from .line_search import Wolfe
+from ...curvature.budget import Plan
+from ...curvature.given import inverse_of
+from ...curvature.inverse_hessian import InverseHessian
+from ...options import Options
+from ...problem.objective import Objective, Point
+from ...problem.parameters import FlatParameters
+from ..search.line_search import Wolfe
+from .formulas import SKIP, Products, RankOne, Update, sr1
 from .rule import Rule
-from .update import SKIP, Products, RankOne, Update, sr1
 
 # The skip rule's threshold (Nocedal and Wright, Numerical Optimization, section 6.2).
 SKIP_THRESHOLD = 1e-8

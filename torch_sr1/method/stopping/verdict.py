@@ -10,18 +10,18 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..curvature.inverse_hessian import InverseHessian
-from ..options import Options
-from ..problem.objective import Objective, Point
-from ..report import CONVERGED, Status
+from ...curvature.inverse_hessian import InverseHessian
+from ...options import Options
+from ...problem.objective import Objective, Point
+from ...report import CONVERGED, Status
+from ..direction.secant import SecantPair
+from ..noise import Noise
+from ..outcome import Finding, Miss, Step
+from ..update.formulas import Update
 from .check import Check
-from .noise import Noise
-from .outcome import Finding, Miss, Step
 from .ray import Ray
-from .secant import SecantPair
+from .scaling import Units
 from .stall import Stall
-from .units import Units
-from .update import Update
 
 # Parameters that have grown by this factor while the loss fell are taken to be running away.
 RUNAWAY = 1e30

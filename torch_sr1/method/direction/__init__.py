@@ -1,0 +1,1 @@
+"""H, how it takes in a step, and the direction that it gives."""

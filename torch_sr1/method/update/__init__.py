@@ -1,0 +1,1 @@
+"""The rules that turn a secant pair into an update of H."""

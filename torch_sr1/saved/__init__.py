@@ -1,0 +1,1 @@
+"""The checkpoint, its schema and its migrations."""
