@@ -64,7 +64,18 @@ def test_the_step_solves_the_box_QP(problem):
 
 
 @given(PROBLEMS)
-def test_the_fallback_is_feasible_and_descends(problem):
+def test_the_active_set_method_solves_it_too(problem):
+    H, box, point = problem
+    G = H.to_dense().inverse()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(module, "PATIENCE", -1)
+        d, size = box_step(H, box, point, -(H @ point.gradient))
+    assert_near(d, brute_force(G, box, point), 1e-7 * (1 + d.abs().max().item()))
+    assert size.item() == pytest.approx((d @ G @ d).item(), rel=1e-6, abs=1e-9)
+
+
+@given(PROBLEMS)
+def test_a_step_cut_short_is_feasible_and_descends(problem):
     H, box, point = problem
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(module, "MAX_SOLVES", 0)

@@ -7,9 +7,11 @@ the step are
 
 With K any positive diagonal, the wish w = d - Kz lies beyond a bound exactly where d leaves the box
 or z pushes against it. So A is right when it is the set that clamping w changes. It is found by
-block principal pivoting (Judice and Pires): mend every wrong coordinate at once, and only one if
-that cycles.
+block principal pivoting (Judice and Pires), which mends every wrong coordinate at once. On an
+ill-conditioned H that may cycle, and a primal active-set method takes over, which only descends.
 """
+
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -19,9 +21,9 @@ from ...curvature.restricted import Restricted
 from ...problem.box import Box
 from ...problem.objective import Point
 
-# Solves that may fail to lower the number of wrong coordinates before single pivots take over.
+# Solves that may fail to lower the number of wrong coordinates before pivoting gives up.
 PATIENCE = 3
-# It usually takes one to four. Single pivots always finish, but may take too long.
+# For each of the two methods. Pivoting usually takes one to four.
 MAX_SOLVES = 50
 
 
@@ -44,9 +46,9 @@ class _Model:
         self._restricted.change(indices, side.abs(), target)
         self.wish = self._restricted.solve().add_(self._free_step)
 
-    def size_of(self, d: Tensor) -> Tensor:
-        """d'H^-1 d."""
-        return d.dot((d - self.wish).div_(self._restricted.diagonal).sub_(self._gradient))
+    def times_inverse(self, d: Tensor) -> Tensor:
+        """H^-1 d, for the step that has the held coordinates on their bounds."""
+        return (d - self.wish).div_(self._restricted.diagonal).sub_(self._gradient)
 
 
 def box_step(H: InverseHessian, box: Box, point: Point, free_step: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,22 +60,34 @@ def box_step(H: InverseHessian, box: Box, point: Point, free_step: Tensor) -> tu
         sides = (d - model.wish).sign_()
         wrong = (sides != model.side).nonzero()[:, 0]
         if len(wrong) == 0:
-            return d, model.size_of(d)
+            return d, d.dot(model.times_inverse(d))
         fewest, patience = (len(wrong), PATIENCE) if len(wrong) < fewest else (fewest, patience - 1)
-        wrong = wrong if patience >= 0 else wrong[-1:]
+        if patience < 0:
+            break
         # A coordinate is freed before it may cross to its other bound.
         may_hold = (model.side[wrong] == 0) | (model.below[wrong] == model.above[wrong])
         model.hold(wrong, sides[wrong] * may_hold)
-    return _cautious_step(_Model(H, box, point, free_step), box, point)
+    return _descend(_Model(H, box, point, free_step))
 
 
-def _cautious_step(model: _Model, box: Box, point: Point) -> tuple[Tensor, Tensor]:
-    """Hold only what stands on a bound already, and only add. That ends, and gives descent."""
-    while True:
-        d = model.wish * (model.side == 0)
-        pushed = (box.projected(point.x, -d) + d).nan_to_num_().sign_().neg_()
-        leaving = pushed.nonzero()[:, 0]
-        if len(leaving) == 0:
-            t = box.longest_step(point.x, d).clamp(max=1)
-            return t * d, t * t * model.size_of(d)
-        model.hold(leaving, pushed[leaving])
+def _descend(model: _Model) -> tuple[Tensor, Tensor]:
+    """From d = 0, go towards each solution as far as the box allows. The model only falls."""
+    d, inverse_d = torch.zeros_like(model.wish), torch.zeros_like(model.wish)
+    for solves in count():
+        bounds = torch.where(model.side > 0, model.below, model.above)
+        goal = torch.where(model.side == 0, model.wish, bounds)
+        inside = goal.clamp(model.below, model.above)
+        shares = torch.where(inside != goal, (inside - d) / (goal - d), 1.0)
+        share = shares.min()
+        d, inverse_d = d.lerp(goal, share), inverse_d.lerp(model.times_inverse(goal), share)
+        sides = torch.where(shares <= share, (inside - goal).sign_(), 0.0)
+        changing = sides.nonzero()[:, 0]
+        if len(changing) == 0:
+            # Release those that the model pulls off their bounds.
+            pulled = (model.side * (goal - model.wish) < 0) & (model.below < model.above)
+            changing = pulled.nonzero()[:, 0]
+        # Steps of length zero only add to the held set, so they come to an end.
+        if len(changing) == 0 or not share >= 0 or (solves >= MAX_SOLVES and share > 0):
+            break
+        model.hold(changing, sides[changing])
+    return d.clamp(model.below, model.above), d.dot(inverse_d)
