@@ -12,7 +12,19 @@ import torch
 from examples.common.libsvm import DataError
 from examples.common.race import save
 
-from . import ablation, bounds, fits, logistic, mnist, networks, overhead, pinn, scaling, units
+from . import (
+    ablation,
+    bounds,
+    fits,
+    flat,
+    logistic,
+    mnist,
+    networks,
+    overhead,
+    pinn,
+    scaling,
+    units,
+)
 
 SUITES = {
     "logistic": logistic.float64,
@@ -25,6 +37,7 @@ SUITES = {
     "nist": fits.nist,
     "mgh": fits.mgh,
     "units": units.run,
+    "flat": flat.run,
     "bounds": bounds.run,
     "mnist": mnist.run,
     "scaling": scaling.run,

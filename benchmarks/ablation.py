@@ -8,10 +8,9 @@ from unittest.mock import patch
 import torch
 
 from examples.common.race import Method, draw, panels, sr1cs, table
-from torch_sr1.method.noise import Noise
-from torch_sr1.method.outcome import Finding
-from torch_sr1.method.search.line_search import Rounding
-from torch_sr1.method.stopping.check import Check
+from torch_sr1.method.noise import Noise, Rounding
+from torch_sr1.method.stopping import verdict
+from torch_sr1.method.stopping.check import Finding
 from torch_sr1.method.update.formulas import SKIP, bfgs
 from torch_sr1.method.update.measured import MeasuredRule
 
@@ -28,9 +27,15 @@ def _rule(**overrides: object) -> Method:
     return sr1cs(with_rule(lambda n: type("Ablated", (MeasuredRule,), overrides)()))
 
 
-def _patched(owner: type, name: str, replacement: object) -> Method:
+def _patched(owner: object, name: str, replacement: object) -> Method:
     """The method without a part that lies outside the rule."""
     return patch.object(owner, name, replacement)(sr1cs())
+
+
+def _no_check(objective, point, *_):
+    """Takes any stall for convergence."""
+    yield from ()
+    return Finding(0.0, 0.0, point, None)
 
 
 VARIANTS = {
@@ -48,7 +53,7 @@ VARIANTS = {
     "first trial (1 instead)": _rule(first_trial=lambda *_: 1.0),
     "starting diagonal": _rule(starting_diagonal=lambda _, point: torch.ones_like(point.x)),
     "slopes within rounding": _patched(Noise, "around", lambda *_: Rounding(0.0, 0.0)),
-    "the check": _patched(Check, "advance", lambda *_: Finding.MINIMUM),
+    "the check": _patched(verdict, "check", _no_check),
 }
 
 

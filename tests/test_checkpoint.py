@@ -64,6 +64,32 @@ def test_a_run_resumes_from_every_step_through_searches_and_restarts():
     assert job.opt.report.converged
 
 
+@pytest.mark.parametrize("drop", [dict.pop, lambda saved, key: saved[key].update(version=-1)])
+@pytest.mark.parametrize("steps", [3, 14, 200], ids=["iterating", "checking", "ended"])
+def test_the_working_state_of_another_release_is_dropped(drop, steps):
+    job = Job(lambda x: bowl(x) + 1, vector(0, 3), max_eval=2)
+    job.step(steps)
+    state, resumed = job.opt.state_dict(), Job(job.fun, job.x)
+    stage = state["state"]["sr1cs"]["working"]["stage"]
+    assert stage == {3: "iterating", 14: "check", 200: "ended"}[steps]
+    drop(state["state"]["sr1cs"], "working")
+    resumed.opt.load_state_dict(state)
+    assert torch.equal(resumed.H, job.H)
+    assert resumed.opt.state[resumed.x] == job.opt.state[job.x]
+    assert resumed.step(100).converged
+
+
+def test_a_check_too_long_to_record_goes_on_across_steps_and_begins_again_after_a_load(monkeypatch):
+    monkeypatch.setattr("torch_sr1.method.stopping.probes.MAX_RECORDED", 32)
+    job = Job(lambda x: bowl(x) + 1, torch.ones(8).double(), max_eval=2)
+    job.step(4)
+    state, resumed = job.opt.state_dict(), Job(job.fun, job.x)
+    assert len(state["state"]["sr1cs"]["working"]["inquiry"]["recorded"]) == 2
+    resumed.opt.load_state_dict(state)
+    assert resumed.step(30) == job.step(30)
+    assert job.opt.report.converged
+
+
 def test_numpy_options_can_be_loaded_with_weights_only():
     job = Job(L=np.float64(1000), max_iter=np.int64(2))
     job.step()
@@ -107,7 +133,7 @@ def _edited(edit):
     ("make", "cause"),
     [
         (lambda: Job(x0=vector(1, 2)).opt.state_dict(), r"size mismatch.*\(2,\).*\(10,\)"),
-        (_edited(lambda saved: saved.update(format_version=4)), "format version 4"),
+        (_edited(lambda saved: saved.update(format_version=5)), "format version 5"),
         (_edited(lambda saved: saved["solver"]["direction"].update(carried=1.0)), "has none"),
         (_edited(lambda saved: saved["solver"].pop("point")), "damaged"),
         (_edited(lambda saved: saved["solver"]["H"].update(dense=[vector(1)[None]])), "triangle"),
@@ -154,12 +180,14 @@ def saved_in(version):
     return job, state if version == 1 else job.opt.state_dict()
 
 
-@pytest.mark.parametrize("version", [1, 3])
+@pytest.mark.parametrize("version", [1, 4])
 @pytest.mark.parametrize("spoil", [dict.pop, lambda part, key: part.update({key: object()})])
 def test_every_missing_or_mistyped_field_is_refused_by_name(version, spoil):
     job, whole = saved_in(version)
     before = job.opt.state_dict()
     for *above, key in paths(whole["state"]["sr1cs"]):
+        if [*above, key] in (["working"], ["working", "version"]):
+            continue  # That part may be dropped.
         state = copy.deepcopy(whole)
         spoil(functools.reduce(dict.get, above, state["state"]["sr1cs"]), key)
         with pytest.raises(ValueError, match=key):
@@ -255,5 +283,5 @@ def test_a_run_that_goes_wrong_can_be_saved_and_loaded_at_every_evaluation(fun, 
 
 def test_a_report_from_a_later_release_is_refused():
     report = Job().step()
-    with pytest.raises(ValueError, match="format version 3"):
-        report.__setstate__(report.__getstate__() | {"format_version": 3})
+    with pytest.raises(ValueError, match="format version 4"):
+        report.__setstate__(report.__getstate__() | {"format_version": 4})

@@ -51,10 +51,10 @@ class SR1CS(torch.optim.Optimizer):
         lr: Multiplies the first trial step of each iteration.
         max_iter: Iterations per `step()`.
         max_eval: A hard cap on closure calls per `step()` or `solve()`.
-        tolerance_grad: Stop when no entry of the gradient is larger. 0: off. None: a test that
-            suits the dtype and ignores the scale of the loss.
-        tolerance_change: Stop when the loss, or every parameter, changes by no more. 0 and None:
-            as for `tolerance_grad`.
+        tolerance_grad: Stop when no entry of the gradient is larger. Without either tolerance, a
+            run ends when the decrease that is left is within the loss's noise.
+        tolerance_change: Stop when the loss, or every parameter, changes by no more. 0: go on
+            for as long as the gradient falls.
         line_search_fn: "auto", "strong_wolfe", or None for unit steps.
         local_norm: The paper's r_k: "secant" (free) or "hessian" (one more closure call).
         history_size: Hold at most twice this many vectors, as LBFGS does. None: no limit.

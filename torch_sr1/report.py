@@ -1,10 +1,10 @@
 """What a run tells its caller: why it stopped, where, and at what cost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 
 
 class Status(Enum):
@@ -33,7 +33,7 @@ _MESSAGES = {
     Status.GRADIENT_TOLERANCE: "The gradient is within tolerance_grad. Set it to 0 to go further.",
     Status.CHANGE_TOLERANCE: "Steps are within tolerance_change. Set it to 0 to go further.",
     Status.PRECISION_LIMIT: (
-        "Rounding hides any further decrease. For more digits, use float64 or rescale the problem."
+        "No nearby point was found to be lower by more than the loss's rounding noise."
     ),
     Status.MAX_ITER: "The iteration limit was reached. Call again to carry on, or raise max_iter.",
     Status.MAX_EVAL: "The evaluation limit was reached. Call again to carry on, or raise max_eval.",
@@ -74,6 +74,11 @@ class Report:
     rank_two_updates: int
     skipped_updates: int
     restarts: int
+    # By keyword only, so that the fields before them and `MinimizeResult.x` keep their positions.
+    predicted_decrease: float | None = field(default=None, kw_only=True)
+    """How much lower the check puts the lowest point nearby. None unless it ended the run."""
+    noise: float | None = field(default=None, kw_only=True)
+    """The rounding error of the loss. The check passes if the predicted decrease is no larger."""
 
     @property
     def converged(self) -> bool:
@@ -84,17 +89,22 @@ class Report:
         return {**vars(self), "format_version": _FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fields = dict(state)
-        # Format 1 has the same fields, and no version among them.
+        # Formats 1 and 2 lack the check's figures, and format 1 a version.
+        fields: dict[str, Any] = {"predicted_decrease": None, "noise": None} | state
         if (version := fields.pop("format_version", 1)) > _FORMAT_VERSION:
             raise ValueError(f"this report has format version {version}. Upgrade torch_sr1.")
         vars(self).update(fields)
 
     def __str__(self) -> str:
         verdict = "Converged" if self.converged else "Not converged"
+        checked, decrease, noise = "", self.predicted_decrease, self.noise
+        if decrease is not None and noise is not None:
+            sign = "<=" if decrease <= noise else ">"
+            checked = f"  predicted decrease {decrease:.2g} {sign} noise {noise:.2g}\n"
         return (
             f"{verdict} ({self.status.name}). {self.status.message}\n"
             f"  loss {self.loss:.12g}, gradient norm {self.grad_norm:.3g}\n"
+            f"{checked}"
             f"  {self.iterations} iterations, {self.evaluations} evaluations\n"
             f"  updates: {self.rank_one_updates} rank one, {self.rank_two_updates} rank two, "
             f"{self.skipped_updates} skipped; restarts: {self.restarts}"

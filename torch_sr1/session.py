@@ -129,8 +129,11 @@ class Session:
             descent = setting.new_descent()
             descent.shape(rule, start)
             state = State.starting_at(start, setting.box, trained, descent, corrections)
-        elif not is_same_objective(state, start, objective):
-            state = State.starting_at(start, setting.box, trained, state.descent, corrections)
+        else:
+            state.noise.eps = objective.eps
+            if not is_same_objective(state, start, objective):
+                state = State.starting_at(start, setting.box, trained, state.descent, corrections)
+        state.noise.eps = objective.eps
         state.descent.leave_out_unused(objective)
         self.state = state
         return Loop(state, objective, setting.options, rule)
@@ -172,7 +175,7 @@ def _facts(setting: Setting, state: State | None, max_iter: int) -> dict[str, ob
     L = options.L.abs().sum().item() if isinstance(options.L, Tensor) else options.L
     bounds = torch.cat(box).cpu().numpy().tobytes() if box else None
     values = vars(options) | {"L": Roughly(L or 0), "max_iter": max_iter, "bounds": bounds}
-    history = state and (state.seen.stall, state.point.loss, state.seen.ended, state.pace)
+    history = state and (state.ending.stall, state.point.loss, state.ending.stage, state.pace)
     return {
         "the parameters' sizes, dtypes or requires_grad. Build the same model on every rank.": (
             [

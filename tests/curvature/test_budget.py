@@ -1,5 +1,6 @@
 """Budgets, and what the optimizer asks of the device."""
 
+import math
 import re
 import weakref
 from collections import Counter
@@ -11,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torch_sr1 import estimate_smoothness, minimize
+from torch_sr1.method.stopping import stall
 
 from ..helpers import NO_TOLERANCES, Job, assert_near, bowl, rosenbrock
 
@@ -117,7 +119,10 @@ WORKING_VECTORS = 20
     ],
     ids=["dense", "nearly dense", "max_memory", "history_size"],
 )
-def test_the_peak_stays_within_the_budget_and_memory_stays_flat(correction, n, rows, options):
+def test_the_peak_stays_within_the_budget_and_memory_stays_flat(
+    monkeypatch, correction, n, rows, options
+):
+    monkeypatch.setattr(stall, "MAX_SETBACKS", math.inf)  # A restart would solve it at once.
     job = slow_job(n, max_iter=60, **correction, **options)
     with Allocations() as seen:
         job.step(2)

@@ -118,6 +118,20 @@ def test_an_exception_leaves_the_last_accepted_point(device, correction, error, 
     assert torch.equal(job.x, path[30])
 
 
+@pytest.mark.parametrize("failing_call", [2, 3])
+def test_an_exception_inside_the_check_costs_only_the_check(failing_call):
+    def failing(x):
+        if job.calls == failing_call:
+            raise KeyboardInterrupt
+        return bowl(x) + 1
+
+    job = Job(failing, vector(1, 1))
+    with pytest.raises(KeyboardInterrupt):
+        job.solve()
+    assert job.x.tolist() == [1, 1]
+    assert job.solve().converged
+
+
 def test_an_interrupt_inside_the_update_does_not_leave_a_broken_H(monkeypatch):
     def interrupted(H, *_):
         H.scale = math.nan

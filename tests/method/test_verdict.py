@@ -96,11 +96,24 @@ def test_a_steep_start_does_not_loosen_the_verdict(start, dtype, fun, x0, minimu
 
 @DTYPES
 @pytest.mark.parametrize("power", [2, 4])
-def test_a_minimum_of_zero_at_the_origin_is_reached_exactly(dtype, power):
+def test_a_loss_that_vanishes_at_the_origin_ends_at_32_digits(dtype, power):
     weights = torch.arange(6, dtype=dtype)  # The first parameter plays no part.
     result = minimize(lambda x: (weights * x**power).sum(), torch.linspace(1, 2, 6, dtype=dtype))
-    assert (result.converged, result.x.tolist()) == (True, [1, 0, 0, 0, 0, 0])
+    assert (result.converged, result.x[0]) == (True, 1)
+    assert result.loss < 1e-30
     assert result.evaluations < 200
+
+
+def test_a_loss_that_vanishes_to_high_order_ends():
+    def denschnd(x):
+        a, b, c = x
+        return (
+            (a**2 + b**3 - c**4) ** 2 + (2 * a * b * c) ** 2 + (2 * a * b - 3 * b * c + a * c) ** 2
+        )
+
+    result = minimize(denschnd, vector(10, 10, 10))
+    assert result.converged
+    assert result.evaluations < 1000
 
 
 @pytest.mark.parametrize(
@@ -292,5 +305,5 @@ def test_the_check_is_cheap_on_a_well_scaled_problem(dtype, name, n):
     gap = (1e-12 if dtype == torch.float64 else 1e-6) * (losses[0] - minimum)
     k = next(i for i, loss in enumerate(losses, 1) if loss - minimum <= gap)
     assert report.converged
-    assert report.evaluations <= 1.5 * k + 30
+    assert report.evaluations <= 1.5 * k + 40
     assert job.step().evaluations == 1

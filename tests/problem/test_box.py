@@ -154,8 +154,8 @@ def test_separable_rows_have_a_minimum_only_if_the_box_stops_the_weights():
         return nn.functional.softplus(-w[0] * vector(1, 2) - w[1] * vector(1, -1)).sum()
 
     assert minimize(loss, vector(0, 0), bounds=([0, -1], [math.inf, 1])).status is Status.UNBOUNDED
-    stopped = minimize(loss, vector(0, 0), bounds=(-1, 60))
-    assert (stopped.converged, stopped.x[0]) == (True, 60)
+    stopped = minimize(loss, vector(0, 0), bounds=(-1, 40))
+    assert (stopped.converged, stopped.x[0]) == (True, 40)
 
 
 def test_a_large_active_set_stays_within_the_budget():

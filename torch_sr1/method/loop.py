@@ -9,7 +9,7 @@ from ..report import Report, Status
 from .outcome import Miss
 from .search.search import Search
 from .state import State
-from .stopping.verdict import Verdict
+from .stopping.verdict import Stage, Verdict
 from .update.rule import Rule
 
 Callback = Callable[[Report], object]
@@ -20,7 +20,7 @@ class Loop:
 
     def __init__(self, state: State, objective: Objective, options: Options, rule: Rule) -> None:
         self._state, self._objective, self._options, self._rule = state, objective, options, rule
-        self._verdict = Verdict(objective, options, state.seen, state.noise)
+        self._verdict = Verdict(objective, options, state.ending, state.noise)
         self._search = Search(
             objective, options, rule, state.pace, state.noise, self._verdict.runs_away
         )
@@ -35,25 +35,26 @@ class Loop:
             self._objective.settle(self._state.point)
 
     def _until_stopped(self, max_iter: int, callback: Callback | None) -> Status:
-        state, seen = self._state, self._state.seen
+        state, ending = self._state, self._state.ending
         self._verdict.open(state.point)
-        while seen.ended is None:
+        while ending.status is None:
             done = self.iterations
             if done >= max_iter or self._options.lr == 0:
                 return Status.MAX_ITER
-            inquiring = self._verdict.is_inquiring
-            needed = 1 if inquiring else 1 + self._rule.probe_evaluations
+            iterating = ending.stage is Stage.ITERATING
+            needed = 1 + self._rule.probe_evaluations if iterating else 1
             if not self._objective.can_evaluate(needed):
                 return Status.MAX_EVAL
-            if inquiring:
-                self._inquire()
-            else:
+            if iterating:
                 self._iterate()
+            else:
+                self._inquire()
             if callback is not None and self.iterations > done:
                 self._objective.settle(state.point)
-                if callback(self._report(seen.ended or Status.MAX_ITER)):
-                    return seen.ended or Status.CALLBACK
-        return seen.ended
+                # The public name for "not over yet" is that of a step() that stops here.
+                if callback(self._report(ending.status or Status.MAX_ITER)):
+                    return ending.status or Status.CALLBACK
+        return ending.status
 
     def _iterate(self) -> None:
         descent, point = self._state.descent, self._state.point
@@ -62,7 +63,10 @@ class Loop:
 
         step = self._search.along(point, direction, None if descent.calibrated else descent.H.scale)
         if isinstance(step, Miss):
-            self._verdict.on_miss(point, step)
+            self._verdict.on_miss(step)
+            return
+        if not self._verdict.admits(point, step if isinstance(step, Point) else step.point):
+            self._verdict.on_refusal()
             return
         if isinstance(step, Point):
             self._jump_to(step)
@@ -72,7 +76,7 @@ class Loop:
         self.iterations += 1
 
         pair, update = descent.learn(self._objective, self._rule, step, curvature)
-        self._updates_by_rank[len(update.terms)] += 1
+        self._updates_by_rank[update.rank] += 1
 
         self._verdict.on_step(step, pair, update, descent.H.compressions > 0)
 
@@ -104,4 +108,6 @@ class Loop:
             rank_two_updates=self._updates_by_rank[2],
             skipped_updates=self._updates_by_rank[0],
             restarts=self._restarts,
+            predicted_decrease=self._state.ending.predicted_decrease,
+            noise=self._state.ending.noise,
         )

@@ -1,29 +1,95 @@
-"""How far rounding moves the loss. Plain arithmetic: no tensors."""
+"""What is too small to see. Every such limit of the method is here. Plain arithmetic: no tensors.
+
+Four sizes of a change of the loss f, from the smallest:
+
+    negligible   eps^(3/2) |f|   Even the slopes show nothing.
+    resolution   eps |f|         The loss cannot show it, but the slopes can.
+    noise        eps^(2/3) |f|   The loss's rounding errors may be as large.
+    ceiling      eps^(1/2) |f|   More than this is never put down to rounding.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from .search.line_search import Rounding
+# Nobody reads more digits of a loss, and a long sum has no more.
+FINEST_RESOLUTION = 1e-13
+# A loss that vanishes to high order never meets rounding. It counts as zero below this share of
+# its first value, where a sum of squares has lost all 16 digits of its residuals.
+VANISHED = 2.0**-104
+# A loss near zero may be a difference of numbers as large as it once was, with this many roundings.
+CANCELLED_ROUNDINGS = 128
+# The roundings of a parameter that may come between a step and the closure's result.
+PARAMETER_ROUNDINGS = 2
+# By how many roundings a sum may differ when its terms come in another order.
+REORDERED_ROUNDINGS = 256
 
 
-def least_noise(loss: float, eps: float) -> float:
-    """The rounding error that any loss of this size may have."""
-    return float(eps ** (2 / 3) * abs(loss))
+class Start(NamedTuple):
+    """The sizes at an objective's first point."""
+
+    loss: float
+    grad_norm: float
+    x_norm: float
+
+
+class Rounding(NamedTuple):
+    """How far rounding may move the loss."""
+
+    noise: float
+    """Losses closer than this are not compared."""
+    ceiling: float
+    """The most that rounding could explain."""
 
 
 @dataclass
 class Noise:
-    """What is known of one objective's rounding error. The search keeps it."""
+    """What is known of one objective's rounding error."""
 
-    first_loss: float
+    start: Start
     measured: float = 0.0
     """Rounding error of the loss that a search has shown."""
+    eps: float = math.nan
+    """The objective's rounding unit, which every call sets."""
 
-    def around(self, loss: float, eps: float) -> Rounding:
-        noise = max(least_noise(loss, eps), self.measured)
-        # A loss near zero may be the difference of numbers as large as it once was.
-        ceiling = max(math.sqrt(eps) * abs(loss), 128 * eps * abs(self.first_loss), noise)
-        return Rounding(noise, ceiling)
+    def negligible(self, loss: float) -> float:
+        return self.zero if abs(loss) <= self.zero else float(self.eps**1.5 * abs(loss))
+
+    def resolution(self, loss: float) -> float:
+        """Digits count from the whole decrease so far, as long as that stays within the noise."""
+        share = max(self.eps, FINEST_RESOLUTION)
+        return min(share * max(abs(loss), self.start.loss - loss), self.at(loss))
+
+    def at(self, loss: float) -> float:
+        """The noise, as far as it is known without the check."""
+        return max(float(self.eps ** (2 / 3) * abs(loss)), self.measured, self.zero)
+
+    def around(self, loss: float) -> Rounding:
+        noise, cancelled = self.at(loss), CANCELLED_ROUNDINGS * self.eps * abs(self.start.loss)
+        return Rounding(noise, max(math.sqrt(self.eps) * abs(loss), cancelled, noise))
+
+    @property
+    def unit(self) -> float:
+        """A size for a loss that is zero. At most 1, since a steep start says little of the end."""
+        return min(1.0, abs(self.start.loss) or 1.0)
+
+    @property
+    def zero(self) -> float:
+        """The largest loss that counts as zero."""
+        return VANISHED * self.unit
+
+    @property
+    def of_parameters(self) -> float:
+        """The share of itself by which a parameter is uncertain."""
+        return PARAMETER_ROUNDINGS * self.eps
+
+    def on_reordering(self, loss: float) -> float:
+        """By how much two evaluations at one point may differ."""
+        return REORDERED_ROUNDINGS * self.eps * abs(loss) + self.measured
+
+    def of_gradient(self, loss: float) -> float:
+        """What an error e of the gradient may be worth, as e'He: well below the resolution."""
+        return float(self.eps**1.25 * abs(loss))
 
     def follow(self, old_loss: float, new_loss: float) -> None:
         """Let the measured error shrink with the loss."""

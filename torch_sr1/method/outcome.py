@@ -56,24 +56,6 @@ class Miss(Enum):
     """max_eval cut it short. The next one takes it up."""
     NOISIER_THAN_THOUGHT = auto()
     """The loss showed more noise than was allowed for. The next one allows for it."""
-    LOST_IN_ROUNDING = auto()
     NO_DECREASE = auto()
-    """The loss does not fall although its slope says so."""
-    BLOCKED = auto()
-    """Just ahead, the loss or its gradient is not finite."""
+    """No trial was lower. The check says why."""
     RAN_AWAY = auto()
-
-
-class Finding(Enum):
-    """How a check or a ray ends, if not at a lower point."""
-
-    MINIMUM = auto()
-    """Nothing more than the loss's noise is to be gained."""
-    DISAGREEMENT = auto()
-    """The gradients promise a gain that the loss does not show."""
-    UNRESPONSIVE = auto()
-    """The loss stays the same however far the parameters move."""
-    BLOCKED = auto()
-    NO_MINIMUM = auto()
-    NOTHING = auto()
-    """The ray, or a stage of the check, shows nothing."""

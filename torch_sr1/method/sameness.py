@@ -12,6 +12,9 @@ from ..problem.box import Box
 from ..problem.objective import Objective, Point
 from .state import State
 
+# The rounding errors below are estimates. Real ones may be this many times as large.
+LEEWAY = 16
+
 
 def is_same_objective(state: State, start: Point, objective: Objective) -> bool:
     """Whether x and the bounds are the same, and the loss and gradient are within rounding."""
@@ -21,7 +24,7 @@ def is_same_objective(state: State, start: Point, objective: Objective) -> bool:
     change = start.gradient - last.gradient
     if box := objective.box:
         change.masked_fill_(
-            box.pinned(last.x, last.gradient) & box.pinned(last.x, start.gradient), 0
+            box.active(last.x, last.gradient) & box.active(last.x, start.gradient), 0
         )
     # last.x may have more digits than the parameters can hold.
     moved, largest_change = objective.read(
@@ -29,7 +32,7 @@ def is_same_objective(state: State, start: Point, objective: Objective) -> bool:
     )
     if moved or (largest_change == 0 and start.loss == last.loss):
         return not moved
-    if largest_change > max(math.sqrt(eps) * state.seen.first_grad_norm, 16 * last.grad_norm):
+    if largest_change > max(math.sqrt(eps) * state.noise.start.grad_norm, LEEWAY * last.grad_norm):
         return False
 
     # What one rounding of every parameter does to the loss, by each gradient.
@@ -40,8 +43,11 @@ def is_same_objective(state: State, start: Point, objective: Objective) -> bool:
         change.dot(state.descent.H @ change).abs(),
     )
     size = abs(last.loss)
-    noise = 256 * eps * size + state.noise.measured + 16 * (by_gradient + by_change)
-    return abs(start.loss - last.loss) <= noise and worth <= eps**1.25 * size + 16 * by_change
+    noise = state.noise.on_reordering(size) + LEEWAY * (by_gradient + by_change)
+    return (
+        abs(start.loss - last.loss) <= noise
+        and worth <= state.noise.of_gradient(size) + LEEWAY * by_change
+    )
 
 
 def _is_same_box(one: Box | None, other: Box | None) -> bool:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from ..problem.box import Box
 from ..problem.objective import Point
 from .direction.descent import Descent
-from .noise import Noise
+from .noise import Noise, Start
 from .search.search import Pace
-from .stopping.verdict import Evidence
+from .stopping.verdict import Ending
 from .update.paper import Corrections
 
 
@@ -23,7 +23,7 @@ class State:
     """`PaperRule`. It outlives an objective too."""
     point: Point
     """`Loop`: the last accepted point."""
-    seen: Evidence
+    ending: Ending
     """`Verdict`."""
     noise: Noise
     """`Search`."""
@@ -40,5 +40,8 @@ class State:
         corrections: Corrections,
     ) -> "State":
         """The state for a new objective, so that no secant pair spans two."""
-        seen, noise = Evidence.starting_at(point), Noise(point.loss)
-        return cls(trained, box, descent, corrections, point, seen, noise)
+        ending, noise = (
+            Ending.starting_at(point),
+            Noise(Start(point.loss, point.grad_norm, point.x_norm)),
+        )
+        return cls(trained, box, descent, corrections, point, ending, noise)

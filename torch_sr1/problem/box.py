@@ -34,13 +34,13 @@ class Box(NamedTuple):
         return shares.max().abs().reciprocal()
 
     def projected(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """The gradient, with zeros where it is pinned. Comparisons would take longer."""
+        """The gradient, with zeros where it pushes against a bound. Comparing would be slower."""
         huge = torch.finfo(x.dtype).max
         return gradient.clamp((x - self.upper).mul_(huge), (x - self.lower).mul_(huge))
 
-    def pinned(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """Which coordinates stand on a bound that the descent pushes against."""
-        return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
+    def active(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """Which coordinates stand on a bound that takes up their gradient."""
+        return self.projected(x, gradient) != gradient
 
 
 def plain_bounds(bounds: Any) -> tuple[Side, Side] | None:

@@ -57,6 +57,10 @@ class Objective:
     def evaluations(self) -> int:
         return self.closure.calls
 
+    @property
+    def is_capped(self) -> bool:
+        return self._max_eval < math.inf
+
     def can_evaluate(self, times: int = 1) -> bool:
         return self.evaluations + times <= self._max_eval
 
@@ -86,7 +90,7 @@ class Objective:
                 gradient, torch.cat([numbers, x.new_tensor(flags)])
             )
             self._ranks.follow(after)
-        gradient = self._signed(gradient)
+        gradient = self._finite_on_bounds(after, self._signed(gradient), torch.ones_like(after))
         grad_norm, largest, x_norm, value, moved, is_apart, *shares = self.read(
             self._projected(after, gradient).abs().max(),
             gradient.abs().max(),
@@ -131,6 +135,9 @@ class Objective:
         if moved > 0:
             self.closure_moves_x, x = True, self.agreed(after.clone())
             (square,) = self.read(x.dot(x))
+        if self.box is not None and not math.isfinite(slope):
+            gradient = self._finite_on_bounds(x, gradient, other_gradient)
+            (slope,) = self.read(gradient.dot(direction))
         self._grad_belongs_to, x_norm = x, math.sqrt(square)
         if not (math.isfinite(value + grad_norm + slope) and x_norm < self.flat.largest):
             slope = math.nan
@@ -188,6 +195,17 @@ class Objective:
             now = (p.grad is not None for p in self.flat.params)
             self._used = list(map(operator.or_, self._used, now))
         return result
+
+    def _finite_on_bounds(self, x: Tensor, gradient: Tensor, before: Tensor) -> Tensor:
+        """An infinite slope that pushes against a bound, as of sqrt at 0, only holds x there.
+
+        A finite one stands in: the entry's size `before`, or that of the largest finite entry.
+        """
+        if self.box is None:
+            return gradient
+        size = before.abs().maximum(gradient.nan_to_num(0, 0, 0).abs_().max())
+        stands_in = gradient.isinf() & self.box.active(x, gradient)
+        return torch.where(stands_in, size.copysign(gradient), gradient)
 
     def _projected(self, x: Tensor, gradient: Tensor) -> Tensor:
         return self.box.projected(x, gradient) if self.box else gradient

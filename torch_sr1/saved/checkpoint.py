@@ -1,6 +1,7 @@
 """The saved format: plain containers, numbers and tensors, for `weights_only=True`.
 
 `_schema` is the format. Any change to it needs a new FORMAT_VERSION and a step in `migration`.
+Beside it lies the ending's working state, which is no part of the format: see `working`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,31 +12,22 @@ from torch import Tensor
 from ..curvature.budget import Plan
 from ..curvature.inverse_hessian import InverseHessian
 from ..method.direction.descent import Descent
-from ..method.noise import Noise
+from ..method.noise import Noise, Start
 from ..method.outcome import FreeStep
 from ..method.search.search import Pace
 from ..method.state import State
-from ..method.stopping.check import Check
-from ..method.stopping.newton import Newton
-from ..method.stopping.ray import Ray
-from ..method.stopping.scaling import Units
-from ..method.stopping.stall import Stall
-from ..method.stopping.verdict import Evidence
 from ..method.update.paper import Corrections
 from ..problem.box import Box
 from ..problem.objective import Point
 from ..problem.parameters import real_size
-from ..report import Status
-from . import migration
+from . import migration, working
 from .schema import (
     COUNT,
     FINITE,
     FLAG,
     NON_NEGATIVE,
     NUMBER,
-    PLAIN,
     POSITIVE,
-    Choice,
     Nullable,
     Record,
     built,
@@ -45,7 +37,7 @@ from .schema import (
     written,
 )
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 KEY = "sr1cs"
 TOTALS = {"n_iter": COUNT, "func_evals": COUNT}
 FOREIGN = "this state_dict was not saved by SR1CS: it has no format_version"
@@ -53,53 +45,7 @@ FOREIGN = "this state_dict was not saved by SR1CS: it has no format_version"
 
 def _schema(n: int) -> dict[str, Any]:
     """The state of an optimizer that has stepped, over n numbers."""
-    vector, status = tensor(n), Nullable(Choice(Status))
-    # Bounds may be infinite, and a sound run may be saved while a probe has overflowed.
-    any_vector = tensor(n, finite=False)
-    units = Record(
-        Units,
-        reach=any_vector,
-        level=NON_NEGATIVE,
-        rounding=NUMBER,
-        least_level=NON_NEGATIVE,
-        probes=COUNT,
-        last_excess=Nullable(any_vector),
-    )
-    newton = Record(
-        Newton,
-        step=any_vector,
-        residual=any_vector,
-        conjugate=any_vector,
-        square=NUMBER,
-        gain=NUMBER,
-        iterations=COUNT,
-        length=POSITIVE,
-        curved_down=FLAG,
-    )
-    check = Record(
-        Check,
-        units=units,
-        noise=NON_NEGATIVE,
-        survey=FLAG,
-        newton=Nullable(newton),
-        hunch=Nullable(any_vector),
-        contradicted=FLAG,
-        step=Nullable(any_vector),
-        gain=NUMBER,
-        rises=[NUMBER],
-    )
-    stall = Record(
-        Stall,
-        lowest_loss=FINITE,
-        lowest_grad_norm=NON_NEGATIVE,
-        window_loss=FINITE,
-        iterations=COUNT,
-        idle=COUNT,
-        quiet=COUNT,
-        polishing=COUNT,
-        hidden=COUNT,
-        trouble=COUNT,
-    )
+    vector, any_vector = tensor(n), tensor(n, finite=False)  # Bounds may be infinite.
     return {
         "n": COUNT,
         "trained": [COUNT],
@@ -128,22 +74,11 @@ def _schema(n: int) -> dict[str, Any]:
             grad_norm=NON_NEGATIVE,
             x_norm=NON_NEGATIVE,
         ),
-        "seen": Record(
-            Evidence,
-            first_loss=FINITE,
-            first_grad_norm=NON_NEGATIVE,
-            first_x_norm=NON_NEGATIVE,
-            stall=stall,
-            ray_below=NUMBER,
-            ray=Nullable(Record(Ray, factor=NON_NEGATIVE, loss=NUMBER)),
-            check=Nullable(check),
-            suspected=status,
-            strikes=COUNT,
-            loss_to_beat=NUMBER,
-            ended=status,
-            judged_under=[PLAIN],
+        "noise": Record(
+            Noise,
+            start=Record(Start, loss=FINITE, grad_norm=NON_NEGATIVE, x_norm=NON_NEGATIVE),
+            measured=NON_NEGATIVE,
         ),
-        "noise": Record(Noise, first_loss=FINITE, measured=NON_NEGATIVE),
         "pace": Record(Pace, decrease=NUMBER, next_t=Nullable(NON_NEGATIVE), pauses=COUNT),
     }
 
@@ -155,6 +90,7 @@ def save(state: State | None, params: Sequence[Tensor]) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "shapes": [list(p.shape) for p in params],
         "solver": _copied(_written(state)) if state is not None and keep else None,
+        "working": _copied(working.written_ending(state)) if state is not None and keep else None,
     }
 
 
@@ -172,8 +108,9 @@ def load(saved: Any, params: Sequence[Tensor], like: Tensor) -> State | None:
     if n != (size := sum(real_size(params[i]) for i in trained)):
         raise damaged(f"its n is {n}, and the parameters that it names hold {size} numbers")
     fields = checked(saved["solver"], _schema(n), f"{KEY}.solver")
+    ending = working.checked_ending(saved.get("working"), n)
     try:
-        return _state_from(fields, like)
+        return _state_from(fields, ending, like)
     except ValueError as error:
         raise damaged(str(error)) from error
 
@@ -186,7 +123,7 @@ def load_totals(saved: Any) -> dict[str, int]:
 
 def moved(state: State, like: Tensor) -> State:
     """The state on another device or in another dtype."""
-    return _state_from(_written(state), like)
+    return _state_from(_written(state), None, like)
 
 
 def _check_header(saved: Any, params: Sequence[Tensor]) -> None:
@@ -226,7 +163,7 @@ def _written(state: State) -> dict[str, Any]:
     return fields
 
 
-def _state_from(fields: dict[str, Any], like: Tensor) -> State:
+def _state_from(fields: dict[str, Any], ending: dict[str, Any] | None, like: Tensor) -> State:
     """A state that shares no memory with `fields`."""
     # H copies itself, straight into its storage.
     parts = built(_copied(fields | {"H": None}, like), _schema(fields["n"]))
@@ -238,9 +175,10 @@ def _state_from(fields: dict[str, Any], like: Tensor) -> State:
     if known and known.carried and not H.terms.count:
         raise ValueError("its direction names a row of H, and H has none")
     descent = Descent(H, parts["calibrated"], known, unused)
-    seen, noise, pace = parts["seen"], parts["noise"], parts["pace"]
+    kept = working.built_ending(_copied(ending, like), point)
+    noise, pace = parts["noise"], parts["pace"]
     return State(
-        parts["trained"], parts["box"], descent, parts["corrections"], point, seen, noise, pace
+        parts["trained"], parts["box"], descent, parts["corrections"], point, kept, noise, pace
     )
 
 

@@ -1,6 +1,5 @@
 """Older formats, each rewritten as the next. Tensors are handed on, not copied."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,7 +34,6 @@ _RUN_1 = {
     "fruitless_restarts": COUNT,
     "ended": PLAIN,
 }
-_CONVERGED_1 = ("gradient_tolerance", "change_tolerance", "precision_limit")
 _FORMAT_1 = {
     "context": {"trained": [COUNT], "stopping": [PLAIN]},
     "solver": {
@@ -62,12 +60,8 @@ def _from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
     run = solver["run"]
     progress = run["progress"]
     direction = None if run["direction"] is None else {"d": run["direction"], "slope": run["slope"]}
-    # Format 1 did not check a run before it called it converged, so only a failure stands.
-    ended = None if run["ended"] in _CONVERGED_1 else run["ended"]
     H = solver["H"]
     dense = None if H["dense"] is None else [H["dense"]]  # A whole matrix is one panel.
-    counters = dict.fromkeys(("polishing", "hidden", "trouble"), 0)
-    inquiry = dict.fromkeys(("ray", "check", "suspected")) | {"strikes": 0}
     return {
         "solver": {
             "n": solver["n"],
@@ -80,15 +74,7 @@ def _from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
             "direction": direction,
             "corrections": {"last_r": solver["last_r"], "product": solver["shrinkage"]},
             "point": run["point"],
-            "seen": {
-                **progress,
-                **inquiry,
-                "stall": progress | counters | {"window_loss": progress["lowest_loss"]},
-                "ray_below": math.inf,
-                "loss_to_beat": math.inf,
-                "ended": ended,
-                "judged_under": context["stopping"],
-            },
+            "seen": progress,
             "noise": {"first_loss": progress["first_loss"], "measured": progress["measured_noise"]},
             "pace": {"decrease": run["last_decrease"], "next_t": run["next_t"], "pauses": 0},
         }
@@ -103,4 +89,15 @@ def _from_format_2(saved: Mapping[str, Any]) -> Mapping[str, Any]:
     return {"solver": {**solver, "direction": {**solver["direction"], "carried": 0.0}}}
 
 
-STEPS = (_from_format_1, _from_format_2)
+def _from_format_3(saved: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Its working state is dropped: a run that had ended, or was in a check, is checked anew."""
+    first = dict.fromkeys(("first_loss", "first_grad_norm", "first_x_norm"), NUMBER)
+    outline = {"solver": Nullable({"seen": first, "noise": {"measured": NUMBER}})}
+    head = checked(saved, outline, "sr1cs")["solver"]
+    if head is None:
+        return saved
+    start = {name.removeprefix("first_"): value for name, value in head["seen"].items()}
+    return {"solver": {**saved["solver"], "noise": head["noise"] | {"start": start}}}
+
+
+STEPS = (_from_format_1, _from_format_2, _from_format_3)

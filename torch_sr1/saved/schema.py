@@ -50,6 +50,8 @@ def written(value: Any, schema: Any) -> Any:
         return {name: written(getattr(value, name), schema[name]) for name in schema}
     if isinstance(schema, dict):
         return {name: written(value[name], schema[name]) for name in schema}
+    if isinstance(schema, list):
+        return [written(item, schema[0]) for item in value]
     return value.value if isinstance(schema, Choice) else value
 
 
@@ -62,6 +64,8 @@ def built(value: Any, schema: Any) -> Any:
     if isinstance(schema, dict):
         fields = {name: built(value[name], schema[name]) for name in schema}
         return schema.make(**fields) if isinstance(schema, Record) else fields
+    if isinstance(schema, list):
+        return [built(item, schema[0]) for item in value]
     return schema.enum(value) if isinstance(schema, Choice) else value
 
 

@@ -6,13 +6,18 @@ approximate Wolfe test. The caller evaluates phi, so it can stop between any two
 """
 
 import math
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
+
+from ..noise import Rounding
 
 SUFFICIENT_DECREASE = 1e-4
 MAX_TRIALS = 60
 # Trials spent on a bracket that already holds a decrease, or whose ends rounding cannot tell apart.
 MAX_REFINEMENTS = 10
+# Slopes that differ by this share were taken at different points, and not just rounded otherwise.
+OTHER_SLOPE = 0.01
 
 
 class Trial(NamedTuple):
@@ -38,27 +43,21 @@ class Wolfe(NamedTuple):
 STRONG = Wolfe(0.9)
 
 
-class Rounding(NamedTuple):
-    """How far rounding may move the loss."""
+def change_between(start: Trial, end: Trial, rounding: Rounding) -> float:
+    """phi(end) - phi(start), from the slopes where rounding hides it. NaN if unusable."""
+    by_loss = end.loss - start.loss
+    by_slopes = (end.t - start.t) * (start.slope + end.slope) / 2
+    hidden = abs(by_loss) <= rounding.noise and abs(by_slopes) <= rounding.ceiling
+    # The very same loss under another slope is one that has run out of digits.
+    other_slope = abs(end.slope - start.slope) > OTHER_SLOPE * abs(start.slope)
+    hidden = hidden or (by_loss == 0 and other_slope)
+    return by_slopes if hidden or math.isnan(by_slopes) else by_loss
 
-    noise: float
-    """Losses closer than this are not compared."""
-    ceiling: float
-    """The most that rounding could explain."""
 
-    def change(self, start: Trial, end: Trial) -> float:
-        """phi(end) - phi(start), from the slopes where rounding hides it. NaN if unusable."""
-        by_loss = end.loss - start.loss
-        by_slopes = (end.t - start.t) * (start.slope + end.slope) / 2
-        hidden = abs(by_loss) <= self.noise and abs(by_slopes) <= self.ceiling
-        # The very same loss under another slope is one that has run out of digits.
-        hidden = hidden or (by_loss == 0 and abs(end.slope - start.slope) > abs(start.slope) / 100)
-        return by_slopes if hidden or math.isnan(by_slopes) else by_loss
-
-    def bend(self, start: Trial, end: Trial) -> float:
-        """The curvature of the cubic through two trials, at the end less its mean, times t^2."""
-        bend = 6 * (start.loss - end.loss) + 3 * (end.t - start.t) * (start.slope + end.slope)
-        return bend if abs(bend) > 6 * self.noise else 0.0
+def bend_between(start: Trial, end: Trial, rounding: Rounding) -> float:
+    """The curvature of the cubic through two trials, at the end less its mean, times t^2."""
+    bend = 6 * (start.loss - end.loss) + 3 * (end.t - start.t) * (start.slope + end.slope)
+    return bend if abs(bend) > 6 * rounding.noise else 0.0
 
 
 class LineSearch:
@@ -79,7 +78,7 @@ class LineSearch:
         self.trials: list[Trial] = []
         self._first, self._later = first, later
         self._rounding = rounding
-        self._change = rounding.change
+        self._change = partial(change_between, rounding=rounding)
         self._other_end: Trial | None = None
         self._refinements = 0
 
@@ -120,16 +119,6 @@ class LineSearch:
             if straight and 2 * explained < jump <= self._rounding.ceiling:
                 jumps.append(jump)
         return max(jumps)
-
-    def is_blocked(self) -> bool:
-        """Whether the nearest trial that was turned down had no finite value."""
-        return self._other_end is not None and math.isnan(self._other_end.slope)
-
-    def promised_step(self) -> float:
-        """How far away the slopes put the minimum; infinite if none of them turned upward."""
-        start = self.origin.slope
-        crossings = [t.t * start / (start - t.slope) for t in self.trials if t.slope >= 0]
-        return max(crossings, default=math.inf)
 
     def _lengthen(self, previous: Trial, trial: Trial) -> float:
         # The reach grows with every trial, so that a start wrong by 1e24 is mended in a few.

@@ -8,10 +8,10 @@ import torch
 
 from ...options import Options
 from ...problem.objective import Objective, Point
-from ..noise import Noise, least_noise
+from ..noise import Noise
 from ..outcome import Direction, Miss, Step
 from ..update.rule import Rule
-from .line_search import MAX_TRIALS, STRONG, LineSearch, Rounding, Trial
+from .line_search import MAX_TRIALS, STRONG, LineSearch, Trial, bend_between, change_between
 
 # The length of the first trial while H has no size. Under diag(x^2) it is a relative change,
 # and a change of 100% can put a parameter on zero, or a fitted peak beyond the data.
@@ -74,7 +74,7 @@ class Search:
         t = 1.0
         if provisional is not None and slope < 0:
             t = FIRST_STEP / (math.sqrt(-slope) * math.sqrt(provisional))
-        elif direction.longest == 1 and -slope <= least_noise(start.loss, self.objective.eps):
+        elif direction.longest == 1 and -slope <= self.noise.at(start.loss):
             t = 1.0  # Shorter steps would end the run beside the bound, and not on it.
         elif self.options.line_search_fn:
             t = self.rule.first_trial(slope, pace.decrease)
@@ -86,6 +86,7 @@ class Search:
         over = 1 + 4 * torch.finfo(start.x.dtype).eps if t >= direction.longest else 1
         x = torch.add(start.x, direction.d, alpha=min(t * over, self.objective.flat.largest))
         point, slope, start_slope = self.objective.evaluate(x, direction.d, start.gradient)
+        # `evaluate` hands back this very tensor unless the closure has moved the parameters.
         trial = Trial(t, point.loss, slope, on_line=point.x is x)
         return point, trial, Trial(0.0, start.loss, start_slope)
 
@@ -96,7 +97,7 @@ class Search:
             if not math.isnan(trial.slope):
                 if not trial.on_line:
                     return point
-                change = self.noise.around(start.loss, self.objective.eps).change(origin, trial)
+                change = change_between(origin, trial, self.noise.around(start.loss))
                 return Step(point, direction, t, origin.slope, trial.slope, change)
             if trial.loss == -math.inf:
                 return Miss.RAN_AWAY
@@ -104,16 +105,15 @@ class Search:
             if not self.objective.can_evaluate():
                 self.pace.next_t = t
                 return Miss.OUT_OF_EVALUATIONS
-        return Miss.BLOCKED
+        return Miss.NO_DECREASE
 
     def _line_search(
         self, start: Point, direction: Direction, t: float, calibrated: bool
     ) -> Outcome:
         point, trial, origin = self._try(start, direction, t)
         if not origin.slope < 0:
-            # Rounding has made H indefinite, unless the slope has only underflowed.
-            return Miss.LOST_IN_ROUNDING if origin.slope == 0 else Miss.NO_DECREASE
-        rounding = self.noise.around(start.loss, self.objective.eps)
+            return Miss.NO_DECREASE  # Rounding has made H indefinite, or the slope has underflowed.
+        rounding = self.noise.around(start.loss)
         first_test = self.rule.first_trial_test if calibrated else STRONG
         search = LineSearch(origin, first_test, STRONG, rounding, direction.longest)
 
@@ -135,30 +135,16 @@ class Search:
         jump = search.unexplained_change() if len(search.trials) > 1 else 0.0
         if jump > rounding.noise:
             self.noise.measured = 2 * jump
-        change, cut_short = rounding.change(origin, search.best), next_t is not None
+        change, cut_short = change_between(origin, search.best, rounding), next_t is not None
         if best is not None and (search.satisfied or cut_short or -change > rounding.noise):
             slopes = origin.slope, search.best.slope
             effort = len(search.trials), search.satisfied or cut_short
-            bend = rounding.bend(origin, search.best)
+            bend = bend_between(origin, search.best, rounding)
             return Step(best, direction, search.best.t, *slopes, change, *effort, bend)
         if cut_short:
             self.pace.next_t = next_t
             return Miss.OUT_OF_EVALUATIONS
         if jump > rounding.noise:
             return Miss.NOISIER_THAN_THOUGHT
-        return self._explain(search, start, direction, rounding)
-
-    def _explain(
-        self, search: LineSearch, start: Point, direction: Direction, rounding: Rounding
-    ) -> Miss:
-        """Say why a finished search found no decrease."""
-        if any(trial.loss == -math.inf for trial in search.trials):
-            return Miss.RAN_AWAY
-        promised = search.promised_step()
-        (length,) = self.objective.read(direction.d.norm())
-        if (
-            -search.origin.slope * promised / 2 <= rounding.ceiling
-            or promised * length <= 16 * self.objective.eps * start.x_norm
-        ):
-            return Miss.LOST_IN_ROUNDING
-        return Miss.BLOCKED if search.is_blocked() else Miss.NO_DECREASE
+        fell_without_limit = any(trial.loss == -math.inf for trial in search.trials)
+        return Miss.RAN_AWAY if fell_without_limit else Miss.NO_DECREASE

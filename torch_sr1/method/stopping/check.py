@@ -1,152 +1,221 @@
-"""The check that earns "converged": is there a lower point, in the parameters' own units?
+"""The check that earns "converged": how much lower is the lowest point nearby?
 
-A stall shows only that this H sees nothing more. So the check stays at the point, measures the
-units, estimates Newton's step, and tries that step if it promises more than the loss's noise. It
-needs a few vectors, whatever the form of H. H, if it has a size, may speed it up but has no say.
-
-Each call of `advance` takes one evaluation, so that max_eval and checkpoints may fall anywhere.
+A stall shows only that this H sees nothing more. So the check stays at the point and measures, with
+a few vectors of memory. H may speed it up, but has no say in the result.
 """
 
 import math
-from dataclasses import dataclass, field
-from itertools import pairwise
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...curvature.inverse_hessian import InverseHessian
 from ...problem.objective import Objective, Point
-from ..noise import least_noise
-from ..outcome import Finding
-from .newton import Newton
-from .scaling import MAX_PROBES, Units
+from ..noise import Noise
+from .hessian import scaled_hessian
+from .lanczos import negative_curvature
+from .newton import FIRST_STEPS, MAX_STEPS, newton_step
+from .probes import OutsideTheDomain, Probing, random_shares
+from .scaling import SHORTEST_STEP, Scaling, measure_scaling
 
-# Trials of the estimated step, each a quarter of the last.
-MAX_TRIES = 4
-# The lowest curvature, in measured units, along which a gain is looked for: in the first steps of
-# conjugate gradients, and in the rest. A well-conditioned problem needs none of the rest.
-SOFTEST, SOFT = 1e-10, 1e-4
-QUICK_STEPS, MAX_STEPS = 10, 400
+# The probes that confirm a noisy loss, and how far later jumps may exceed the largest of so few.
+NOISE_PROBES, NOISE_OVER_JUMPS = 4, 3.0
+# Newton's step is tried this often, each time at this share of its last length.
+TRIALS, BACKTRACK = 4, 0.25
+# How often Newton's step is taken anew, without the parameters that a bound stopped at once.
+ACTIVE_SETS = 5
+# Over a probe this much shorter, a smooth slope changes as much less. At a kink it changes alike.
+SHORT_PROBE = 1 / 16
+# On a tail, or between kinks, the loss falls further than predicted. So a prediction above this
+# share of the noise is put to the test.
+NEAR_THE_NOISE = 1 / 8
+# Such a test, like a step of negative curvature, is long enough to promise this many noises.
+CLEAR_DECREASE = 4.0
+
+
+class Finding(NamedTuple):
+    """What the check returns."""
+
+    predicted_decrease: float
+    """Infinite where nothing can be predicted, as at a kink."""
+    noise: float
+    lowest: Point
+    """The lowest point that was tried, or the one that was checked."""
+    units: Tensor | None = None
+    """The measured scaling, if a new H should start from it."""
+    is_blocked: bool = False
+    """Whether the way on leads out of the domain."""
+    gradient_is_wrong: bool = False
+
+    @property
+    def converged(self) -> bool:
+        return self.predicted_decrease <= self.noise
+
+
+def check(
+    objective: Objective, point: Point, noise: Noise, H: InverseHessian | None, lanczos_steps: int
+) -> Probing[Finding]:
+    """H is given if it has a size."""
+    noise = yield from _confirmed(noise, point, objective)
+    scaling = yield from measure_scaling(objective, point, noise, H)
+    if scaling is None:
+        return Finding(math.inf, noise.at(point.loss), point, is_blocked=True)
+    around = _Surroundings(objective, point, scaling, lowest=point)
+    try:
+        step, predicted = yield from around.try_newton(H, MAX_STEPS)
+        if scaling.is_saturated and predicted > scaling.noise and not around.has_lower_point:
+            # Some saturated weight's step may still be too long for its products to be linear.
+            step, predicted = yield from around.try_newton(H, MAX_STEPS, SHORT_PROBE)
+    except OutsideTheDomain:
+        return around.finding(math.inf)._replace(is_blocked=True)
+    if not predicted <= scaling.noise:
+        return around.finding(predicted)
+    if scaling.is_unresponsive or (predicted and (yield from around.has_kink_along(step))):
+        return around.finding(math.inf)
+
+    with suppress(OutsideTheDomain):  # A minimum may lie that near the edge.
+        if predicted > NEAR_THE_NOISE * scaling.noise:
+            # The slope along Newton's step is twice its predicted decrease.
+            longer = step * (CLEAR_DECREASE * scaling.noise / (2 * predicted))
+            yield from around.backtrack(longer, trials=2, factor=1 / 2)
+        yield from around.follow_the_losses()
+        yield from around.leave_a_saddle(lanczos_steps)
+    # H has done what the gradient allows, and at a saddle the scaling says little.
+    return around.finding(predicted)._replace(units=None)
+
+
+def rescale(
+    objective: Objective, point: Point, noise: Noise, H: InverseHessian | None
+) -> Probing[Finding]:
+    """The check's first steps alone: what do a few evaluations gain in the measured scaling?"""
+    if scaling := (yield from measure_scaling(objective, point, noise, H)):
+        around = _Surroundings(objective, point, scaling, lowest=point)
+        with suppress(OutsideTheDomain):
+            return around.finding((yield from around.try_newton(H, FIRST_STEPS))[1])
+    return Finding(math.inf, noise.at(point.loss), point, is_blocked=True)
+
+
+def _confirmed(noise: Noise, point: Point, objective: Objective) -> Probing[Noise]:
+    """A search takes a wrong gradient for noise. But only noise shows over a few roundings of x."""
+    unmeasured, jumps = replace(noise, measured=0.0), []
+    if noise.at(point.loss) == unmeasured.at(point.loss):
+        return unmeasured
+    for seed in range(NOISE_PROBES):
+        move = point.x * random_shares(point.x, seed) * (SHORTEST_STEP * noise.of_parameters)
+        probe = yield objective.without_unused(move)
+        if probe.is_finite:
+            jumps.append(abs(probe.point.loss - point.loss - probe.mean_slope))
+    seen = NOISE_OVER_JUMPS * max(jumps, default=0.0)
+    return replace(noise, measured=min(seen, noise.around(point.loss).ceiling))
 
 
 @dataclass
-class Check:
-    units: Units
-    noise: float
-    """The rounding error of the loss, as the run has found it."""
-    survey: bool = False
-    """The run has not stalled: the question is how much a few evaluations gain in these units."""
-    newton: Newton | None = None
-    hunch: Tensor | None = None
-    """A step that the losses suggest and the gradients do not."""
-    contradicted: bool = False
-    """Whether a probe changed the loss in a way that the gradients rule out."""
-    step: Tensor | None = None
-    """The step to try."""
-    gain: float = 0.0
-    """What the gradients promise."""
-    rises: list[float] = field(default_factory=list)
-    """How the loss changed at each try."""
+class _Surroundings:
+    """A point, its scaling, and the lowest point that has been seen near it."""
 
-    def advance(
-        self, objective: Objective, point: Point, H: InverseHessian | None
-    ) -> Finding | Point | None:
-        """Return a finding, a lower point, or None while there is more to do."""
-        if self.step is not None:
-            return self._try(objective, point, self.step)
-        if self.newton is not None:
-            self.newton.advance(objective, point, self.units, H)
-        else:
-            measured = self._probe_units(objective, point)
-            if measured is not Finding.NOTHING:
-                return measured
-            self.newton = Newton.starting_at(objective, point, self.units, H)
-        return self._weigh(self.newton, point, objective.eps)
+    objective: Objective
+    point: Point
+    scaling: Scaling
+    lowest: Point
 
-    def negligible(self, point: Point, eps: float) -> float:
-        """The largest gain that is not worth having."""
-        return max(8 * eps * abs(point.loss), self.units.rounding, self.units.level * eps**2)
-
-    def _doubtful(self, point: Point, eps: float) -> float:
-        """The largest gain that a sound loss may fail to show."""
-        return max(4 * self.negligible(point, eps), least_noise(point.loss, eps))
-
-    def _probe_units(self, objective: Objective, point: Point) -> Finding | None:
-        """NOTHING once the units are measured and nothing has come up."""
-        units, eps = self.units, objective.eps
-        move = units.next_move(objective, point)
-        probe, slope, start_slope = objective.evaluate(point.x + move, move, point.gradient)
-        last = units.probes >= MAX_PROBES
-        if math.isnan(slope):
-            units.shorten()
-            cause = Finding.UNRESPONSIVE if units.least_level else Finding.BLOCKED
-            return cause if last else None
-
-        change, by_slopes = probe.loss - point.loss, (start_slope + slope) / 2
-        unmoved = change == 0 and abs(by_slopes) > 8 * eps * abs(point.loss)
-        settled = units.take_in(objective, point, probe, abs(by_slopes) if unmoved else 0.0)
-        if unmoved:
-            return Finding.UNRESPONSIVE if last else None
-        if not (settled or last):
-            return None
-
-        # Over so short a move, the loss's mean slope lies between the slopes at the ends.
-        curvature = (slope - start_slope) / 2
-        outside = abs(change - by_slopes) - abs(curvature)
-        self.contradicted = outside > max(abs(change) / 100, 8 * self.noise, units.level / 1e3)
-        # The parameters' rounding excuses nothing if the loss is wild at that very distance.
-        coarse = units.rounding > eps * abs(point.loss)
-        if coarse and by_slopes > 5 * change > 1e3 * max(self.noise, units.rounding):
-            return Finding.DISAGREEMENT
-        # A wrong gradient may vanish where the loss still slopes, and so does one at a saddle.
-        slope_of_loss = change - curvature
-        t = -slope_of_loss / (2 * curvature) if curvature > 0 else 1.0
-        if -t * (slope_of_loss + t * curvature) > self._doubtful(point, eps):
-            self.hunch = t * move * ((probe.gradient != 0) | (point.gradient != 0))
-        return Finding.NOTHING
-
-    def _weigh(self, newton: Newton, point: Point, eps: float) -> Finding | None:
-        """Go on with Newton's step, try it, or find that nothing is to be gained."""
-        negligible = self.negligible(point, eps)
-        if newton.is_blocked(eps):
-            return Finding.BLOCKED
-        doubtful = self._doubtful(point, eps)
-        if abs(point.loss) + newton.square <= 16 * doubtful:
-            self.gain = 0.0  # The loss is zero within rounding.
-        elif newton.curved_down or self._is_finished(newton, doubtful / 20, eps):
-            # What is left of the residual is worth at least this, since curvatures are about 1.
-            self.gain = newton.gain + newton.square / 2
-        else:
-            return None
-        wanted = negligible if self.hunch is None else doubtful
-        self.step = self.hunch if self.gain <= wanted else newton.step
-        self.newton = self.hunch = None
-        return Finding.MINIMUM if self.step is None else None
-
-    def _is_finished(self, newton: Newton, matters: float, eps: float) -> bool:
-        """A residual r may hide a gain of r'r over the curvature along it."""
-        if self.survey:
-            return newton.iterations >= QUICK_STEPS or not newton.square > 0
-        softest = max(eps, SOFTEST) if newton.iterations < QUICK_STEPS else SOFT
-        return (
-            not newton.square > softest * matters
-            or newton.gain > self.units.level
-            or newton.iterations >= QUICK_STEPS + min(4 * len(newton.step), MAX_STEPS)
+    def finding(self, predicted: float) -> Finding:
+        """A decrease that has been seen overrules a smaller prediction."""
+        seen = self.point.loss - self.lowest.loss
+        predicted = math.inf if math.isnan(predicted) else max(predicted, seen)
+        scaling = self.scaling
+        # Over so short a move, the loss's mean slope lies between the slopes at its ends.
+        is_wrong = (
+            abs(scaling.change - scaling.mean_slope) > abs(scaling.curvature) + scaling.target
         )
+        return Finding(predicted, scaling.noise, self.lowest, scaling.units(), False, is_wrong)
 
-    def _try(self, objective: Objective, point: Point, step: Tensor) -> Finding | Point | None:
-        move, eps = step / 4 ** len(self.rises), objective.eps
-        trial, slope, _ = objective.evaluate(point.x + move, move, point.gradient)
-        rise = math.inf if math.isnan(slope) else trial.loss - point.loss
-        if -rise > self.negligible(point, eps):
-            return trial
-        too_few_digits = rise == 0 and self.gain <= self.units.least_level
-        if too_few_digits or self.gain <= self._doubtful(point, eps):
-            return Finding.MINIMUM
-        self.rises.append(rise)
-        if len(self.rises) < MAX_TRIES:
-            return None
-        if rise == math.inf:
-            return Finding.BLOCKED
-        # A search cannot tell noise from a wrong gradient. But noise does not shrink with the step.
-        smooth = all(long > 2 * short > 0 for long, short in pairwise(self.rises))
-        return Finding.MINIMUM if self.gain <= self.noise and not smooth else Finding.DISAGREEMENT
+    def try_newton(
+        self, H: InverseHessian | None, max_steps: int, probe_share: float = 1.0
+    ) -> Probing[tuple[Tensor, float]]:
+        """Newton's step and its predicted decrease. If that is above the noise, the step is tried.
+
+        The nearly active parameters are held out of it, and go straight to their bounds.
+        """
+        objective, point, scaling = self.objective, self.point, self.scaling
+        to_bounds, held = self._steps_to_bounds()
+        slope = objective.read(point.gradient.dot(to_bounds))[0] if objective.box else 0.0
+        for _ in range(ACTIVE_SETS):
+            hessian = yield from scaled_hessian(objective, point, scaling, held, probe_share)
+            step, predicted = yield from newton_step(hessian, scaling, H, max_steps)
+            step, predicted = step + to_bounds, predicted - slope
+            if predicted <= scaling.noise:
+                break
+            yield from self.backtrack(step)
+            if objective.box is None or self.has_lower_point:
+                break
+            # The box bends the step, and in a narrow valley only its straight part descends.
+            shares = (objective.box.room(point.x, step) / step.abs()).masked_fill_(held, math.inf)
+            (share,) = objective.read(shares.nan_to_num_(math.inf).min())
+            if share >= 1:
+                break
+            yield from self.backtrack(step * share, trials=1)
+            if self.has_lower_point:
+                break
+            held = held | (shares <= max(share, scaling.noise / predicted))
+        return step, predicted
+
+    def backtrack(
+        self, step: Tensor, trials: int = TRIALS, factor: float = BACKTRACK
+    ) -> Probing[None]:
+        """Until the loss is lower by more than its noise."""
+        is_finite = True
+        for count in range(trials):
+            if self.has_lower_point:
+                return
+            probe = yield step * factor**count
+            if is_finite := probe.is_finite:
+                self._keep_if_lowest(probe.point)
+        if not is_finite:
+            raise OutsideTheDomain
+
+    def has_kink_along(self, step: Tensor) -> Probing[bool]:
+        """Whether the slope jumps. Differences across a jump would pass for a large curvature."""
+        move = (step / (step / self.scaling.steps).norm()).nan_to_num_(0, 0, 0)
+        long = (yield move).curvature
+        short = yield move * SHORT_PROBE
+        # The change of the slope along `move`. If that is smooth, it is SHORT_PROBE of `long`.
+        return short.curvature / SHORT_PROBE > max(long / 2, self.scaling.noise)
+
+    def follow_the_losses(self) -> Probing[None]:
+        """A wrong gradient may vanish where the loss still slopes. The last probe shows that."""
+        scaling = self.scaling
+        slope = scaling.change - scaling.curvature / 2
+        if scaling.curvature > 0 and slope * (slope / scaling.curvature) / 2 > scaling.noise:
+            yield from self.backtrack(scaling.move * (-slope / scaling.curvature), trials=1)
+
+    def leave_a_saddle(self, steps: int) -> Probing[None]:
+        """Try a direction of negative curvature both ways, since a bound may stop one."""
+        scaling, gradient = self.scaling, self.point.gradient
+        # A bound that hardly pushes back may be left.
+        held = self._steps_to_bounds()[1] & (gradient.abs() * scaling.steps > scaling.noise)
+        # At a saddle many parameters act only at a higher order, which short probes leave out.
+        hessian = yield from scaled_hessian(self.objective, self.point, scaling, held, SHORT_PROBE)
+        for direction, curvature in (yield from negative_curvature(hessian, steps)):
+            length = math.sqrt(2 * CLEAR_DECREASE * scaling.noise / -curvature)
+            for sign in (1, -1):
+                yield from self.backtrack(direction * hessian.units * (sign * length), trials=1)
+
+    @property
+    def has_lower_point(self) -> bool:
+        return self.lowest.loss < self.point.loss - self.scaling.noise
+
+    def _keep_if_lowest(self, point: Point) -> None:
+        if point.loss < self.lowest.loss:
+            self.lowest = point
+
+    def _steps_to_bounds(self) -> tuple[Tensor, Tensor]:
+        """A parameter is nearly active if its own Newton step would reach a bound."""
+        x, gradient, box = self.point.x, self.point.gradient, self.objective.box
+        if box is None:
+            return x.new_zeros(()), x.new_zeros((), dtype=torch.bool)
+        room, units = box.room(x, -gradient), self.scaling.units()
+        active = room <= gradient.abs() * units * units
+        return torch.where(active, -gradient.sign() * room, 0.0), active

@@ -1,112 +1,190 @@
-"""The unit of each parameter, measured from gradients near one point. H gives only a first guess.
+"""A diagonal scaling of the parameters, measured from gradients near one point.
 
-A parameter's reach is how far it must move to change the loss by a small, common `level`. A probe
-moves every parameter by a random share of its reach. The change of each entry of the gradient then
-says whether that reach is too long or too short, and half of the error, in logarithms, is mended.
-This is Ruiz's equilibration of the Hessian, from products alone.
+A parameter's difference step is how far it must move to change the loss by a small, common target.
+A probe moves every parameter by a random share of its step. The change of each entry of the
+gradient then says whether that step is too long or too short, and half of the error, in logarithms,
+is mended. This is Ruiz's equilibration of the Hessian, from products alone.
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...curvature.inverse_hessian import InverseHessian
 from ...problem.objective import Objective, Point
+from ..noise import Noise
+from .probes import Probe, Probing, random_shares
 
 # Twelve decades take six or seven. The rest are for overflow, and for a loss with few digits.
 MAX_PROBES = 24
-# A reach is right if its parameter responds within this factor of the level.
-TOLERANCE = 100.0
-# The most that a probe changes a reach: far from the level, the response says only which way.
-MAX_CHANGE = 1e4
-# A parameter that has next to no effect would otherwise be sent to infinity.
-MAX_REACH = 1e20
+# A step is right if its parameter responds within this factor of the target.
+RESPONSE_TOLERANCE = 100.0
+# A parameter that twice responds with less than this share of the target has next to no effect.
+SATURATED = 1e-4
+# The target is right if a probe changes it by less than this factor. It also stays this far above
+# the noise, so that the probes show more than noise.
+TARGET_MARGIN = 10.0
+# The most that a probe lengthens a step: far from the target, the response says only which way.
+MAX_GROWTH = 1e4
+# One probe may miss a parameter by chance, so the last one lengthens no step by more than this.
+LAST_GROWTH = 3.0
+# How much shorter the steps are after a probe that left the domain.
+RETREAT = 1e3
+# Steps stay within this factor of 1, where float32 can hold them and their effects.
+STEP_RANGE = 1e20
+# A parameter's share of a probe is at least this many times its own uncertainty.
+SHORTEST_STEP = 8
+# A step beyond this share of its parameter may be that of a saturated weight.
+LONG_STEP = 0.03
+# The multiples of x at which to look inward, and whether they vary at random. Zero itself is where
+# domains end. An entry of the gradient vanishes there if its rows' labels are balanced.
+INWARD = ((1 / 512, False), (1 / 8, False), (1 / 4, True))
+# No step is longer than this share of the distance in which its parameter could use up the loss.
+# For the weight of one row among thousands, that moves the row's margin by about 1.
+LONGEST_STEP = 3e-4
 
 
-@dataclass
-class Units:
-    reach: Tensor
-    level: float
-    rounding: float = 0.0
-    """What a rounding of every parameter does to the loss."""
-    least_level: float = 0.0
-    """Raised for as long as the loss has too few digits to show the probes."""
-    probes: int = 0
-    last_excess: Tensor | None = None
-    """How each parameter responded to the last probe, over the level."""
+class Scaling(NamedTuple):
+    steps: Tensor
+    target: float
+    """The change of the loss that each step gives."""
+    noise: float
+    """The loss's noise, with what the probes have shown of it."""
+    move: Tensor
+    change: float
+    mean_slope: float
+    curvature: float
+    """The last probe, the change of the loss there, and what its gradient gave, as in `Probe`."""
+    is_saturated: bool
+    """Whether some parameter has next to no effect, even at its longest step."""
+    is_unresponsive: bool
+    """Whether the loss stayed the same, however far the parameters moved."""
 
-    @classmethod
-    def guess(
-        cls, point: Point, inverse_curvature: Tensor, first_loss: float, eps: float
-    ) -> "Units":
-        # A loss of exactly zero suggests no level.
-        least = 0.0 if point.loss else eps * min(1.0, abs(first_loss) or 1.0)
-        level = max(math.sqrt(eps) * abs(point.loss), least, math.ulp(0))
-        return cls(inverse_curvature.abs().sqrt() * math.sqrt(level), level, least_level=least)
-
-    def sizes(self) -> Tensor:
+    def units(self) -> Tensor:
         """The inverse roots of the Hessian's diagonal, as far as they are known."""
-        limit = torch.finfo(self.reach.dtype).max ** 0.45
-        return (self.reach / math.sqrt(self.level)).nan_to_num_(1.0).clamp_(1 / limit, limit)
+        limit = math.sqrt(torch.finfo(self.steps.dtype).max) / RETREAT  # Squares must not overflow.
+        return (self.steps / math.sqrt(self.target)).nan_to_num_(1.0).clamp_(1 / limit, limit)
 
-    def next_move(self, objective: Objective, point: Point) -> Tensor:
-        """The next probe, the same on every run."""
-        x, n, eps, box = point.x, len(point.x), objective.eps, objective.box
-        generator = torch.Generator().manual_seed(self.probes)
-        self.probes += 1
-        share = torch.rand(n, generator=generator, dtype=torch.float32, device="cpu").to(x) - 0.5
-        share += torch.where(share < 0, -0.75, 0.75)
-        self.reach = self.reach.maximum(x.abs() * (16 * eps * math.sqrt(n)))
-        move = self.reach * share / math.sqrt(n)
+
+def measure_scaling(
+    objective: Objective, point: Point, known: Noise, H: InverseHessian | None
+) -> Probing[Scaling | None]:
+    """H's diagonal is the first guess, which may be wrong by any factor.
+
+    None if no probe stays inside the domain.
+    """
+    equilibration, scaling = _Equilibration(objective, point, known, H), None
+    for seed in range(MAX_PROBES):
+        yield from equilibration.limit_the_steps()
+        move = equilibration.random_move(seed)
+        probe = yield move
+        if not probe.is_finite:
+            equilibration.steps = equilibration.steps / RETREAT
+            continue
+        scaling, is_settled = equilibration.mend(move, probe)
+        del probe  # Its vectors would add to the peak during the next one.
+        if is_settled:
+            break
+    return scaling
+
+
+class _Equilibration:
+    def __init__(
+        self, objective: Objective, point: Point, known: Noise, H: InverseHessian | None
+    ) -> None:
+        self.objective, self.point, self.known = objective, point, known
+        self.noise = known.at(point.loss)
+        self.target = self._target(rounding=0.0)
+        guess = torch.ones_like(point.x) if H is None else H.diagonal()
+        steps = guess.abs_().sqrt_().mul_(math.sqrt(self.target)).nan_to_num_(1.0)
+        self.steps = steps.clamp_(1 / STEP_RANGE, STEP_RANGE)
+        self.longest, self.has_looked_inward = point.x.new_full((), STEP_RANGE), False
+        self.was_right = self.was_dead = torch.zeros_like(point.x, dtype=torch.bool)
+
+    def limit_the_steps(self) -> Probing[None]:
+        """Before a step grows long beside its parameter, look how long it may be."""
+        sizes, read = self.point.x.abs(), self.objective.read
+        if not self.has_looked_inward and read((self.steps - LONG_STEP * sizes).max())[0] > 0:
+            yield from self._look_inward()
+        shortest = SHORTEST_STEP * self.known.of_parameters * math.sqrt(len(sizes))
+        self.steps = self.steps.minimum(self.longest).maximum(sizes * shortest)
+
+    def _look_inward(self) -> Probing[None]:
+        """A weight whose rows are all fitted has next to no effect, so its step would grow without
+        limit. So has the weight of a column in tiny units, which needs its long step. Near the
+        origin the first has a large gradient again, and the second has not.
+        """
+        x, root_eps = self.point.x, math.sqrt(self.objective.eps)
+        size = self.target / root_eps  # That of the loss, unless the loss is near zero.
+        for multiple, varies in INWARD:
+            share = multiple * (1 + varies * random_shares(x, seed=0) / 2)
+            probe = yield self.objective.without_unused(x * (share - 1))
+            if probe.is_finite:
+                distance = (abs(probe.point.loss) + size) / probe.point.gradient.abs()
+                self.longest = self.longest.minimum(LONGEST_STEP * distance)
+        # Near the origin there may be a pole, which says nothing of this point.
+        self.longest, self.has_looked_inward = self.longest.maximum(root_eps * x.abs()), True
+
+    def random_move(self, seed: int) -> Tensor:
+        x, gradient, box = self.point.x, self.point.gradient, self.objective.box
+        move = self.steps * random_shares(x, seed) / math.sqrt(len(x))
         # Zero is where domains end, so no parameter is taken across it.
         move = torch.where((x + move).sign() == -x.sign(), -move, move)
         if box is not None:
             ahead, behind = box.room(x, move), box.room(x, -move)
             move = torch.where(ahead < move.abs().minimum(behind), -move, move)
-            move = (box.clamp_(x + move) - x).masked_fill_(
-                box.pinned(x, point.gradient) & (point.gradient != 0), 0
-            )
-        return objective.without_unused(move)
+            move = (box.clamp_(x + move) - x).masked_fill_(box.active(x, gradient), 0)
+        return self.objective.without_unused(move)
 
-    def shorten(self) -> None:
-        """After a probe that left the domain."""
-        self.reach = self.reach / 1e3
+    def mend(self, move: Tensor, probe: Probe) -> tuple[Scaling, bool]:
+        """Mend the steps and the target. Return them, and whether they were right already."""
+        point, steps, target = self.point, self.steps, self.target
+        response, counts = self._response_to(probe)
+        is_faint, is_strong = response < 1 / RESPONSE_TOLERANCE, response > RESPONSE_TOLERANCE
+        # A faint response after a right one may be chance.
+        wrong = is_strong | (is_faint & ~self.was_right & (steps < self.longest))
+        self.was_right = ~(is_faint | is_strong)
+        is_dead = response < SATURATED
+        tallies = [mask.sum().to(steps.dtype) for mask in (wrong, is_dead, is_dead & self.was_dead)]
+        self.was_dead = is_dead
+        mended = response.rsqrt_().clamp_(1 / MAX_GROWTH**2, MAX_GROWTH).mul_(steps)
+        uncertainty = torch.where(counts, self.known.of_parameters * point.x / mended, 0.0)
+        *tallied, share = self.objective.read(*tallies, uncertainty.dot(uncertainty))
+        wrong_count, dead, saturated = tallied
+        rounding = share * target  # What a rounding of every parameter does to the loss.
 
-    def take_in(self, objective: Objective, point: Point, probe: Point, unseen: float) -> bool:
-        """Mend the reaches, and return whether they were right already.
+        # A loss with few digits shows its noise by not moving at all.
+        change, by_slopes = probe.point.loss - point.loss, abs(probe.mean_slope)
+        unmoved = change == 0 and by_slopes > self.known.at(point.loss)
+        if unmoved:
+            self.noise = max(self.noise, min(by_slopes, target))
+        self.target = self._target(rounding)
+        ratio = self.target / target
+        in_doubt = wrong_count or unmoved or (dead and not saturated)
+        is_settled = not in_doubt and 1 / TARGET_MARGIN < ratio < TARGET_MARGIN
 
-        `unseen` is the change that the loss should have shown, if it showed none.
-        """
-        eps, n = objective.eps, len(point.x)
-        if self.level < objective.flat.largest * eps:
-            self.least_level = max(self.least_level, min(self.level, unseen) / math.sqrt(eps))
-        y = probe.gradient - point.gradient
-        free = ~objective.box.pinned(point.x, point.gradient) if objective.box else True
-        # Where there is no curvature, the slope sets the unit: the distance that would use up the
-        # whole loss, which the reach is the same share of as elsewhere.
-        pull = y.abs() * math.sqrt(n) + point.gradient.abs() * free * eps**0.25
-        live = pull > 0
-        excess = torch.where(live, self.reach * pull / self.level, 1.0)
-        # One faint response may be chance.
-        strongest = excess if self.last_excess is None else excess.maximum(self.last_excess)
-        wrong = (excess > TOLERANCE) | (strongest < 1 / TOLERANCE)
-        reach = self.reach * excess.rsqrt().clamp(1 / MAX_CHANGE**2, MAX_CHANGE)
-        reach = reach.clamp(max=MAX_REACH)
-        relative = torch.where(live & free, 2 * eps * point.x / reach, 0.0)
-        unsettled, share = objective.read(wrong.sum().to(y.dtype), relative.dot(relative))
+        if is_settled:
+            mended = mended.minimum(LAST_GROWTH * steps)
+        self.longest = (self.longest * max(1.0, ratio)).clamp_(max=STEP_RANGE)
+        self.steps = mended.mul_(math.sqrt(ratio)).minimum(self.longest)
+        noise, last = max(self.noise, rounding), (move, change, probe.mean_slope, probe.curvature)
+        return Scaling(self.steps, self.target, noise, *last, saturated > 0, unmoved), is_settled
 
-        self.rounding = share * self.level
-        level = max(
-            math.sqrt(eps) * abs(point.loss),
-            self.rounding / math.sqrt(eps),
-            self.least_level,
-            objective.flat.smallest / eps**2,
-        )
-        settled = not unsettled and 0.1 < level / self.level < 10
-        if settled:
-            # One probe may miss a parameter by chance, which leaves its reach too long.
-            reach = reach.minimum(3 * self.reach)
-        self.reach = reach * (math.sqrt(level) / math.sqrt(self.level))
-        self.level, self.last_excess = level, None if settled else excess
-        return settled
+    def _response_to(self, probe: Probe) -> tuple[Tensor, Tensor]:
+        """Each step's effect over the target, and which parameters are free and have any effect."""
+        x, gradient, box = self.point.x, self.point.gradient, self.objective.box
+        free = True if box is None else ~box.active(x, gradient)
+        pull = (probe.point.gradient - gradient).abs_().mul_(math.sqrt(len(x)))
+        # Where there is no curvature, the slope sets the step: the same share of the distance
+        # that would use up the whole loss as elsewhere.
+        pull.add_(gradient.abs() * free, alpha=self.objective.eps**0.25)
+        return torch.where(pull > 0, self.steps * pull / self.target, 1.0), (pull > 0) & free
+
+    def _target(self, rounding: float) -> float:
+        """Halfway, in digits, between the loss and its rounding, as for any forward difference."""
+        eps, loss = self.objective.eps, abs(self.point.loss)
+        above_underflow = self.objective.flat.smallest / eps**2
+        by_loss = math.sqrt(eps) * loss if loss else eps * self.known.unit
+        return max(by_loss, rounding / math.sqrt(eps), TARGET_MARGIN * self.noise, above_underflow)

@@ -1,31 +1,25 @@
 """When a run has stopped getting anywhere. Plain arithmetic: no tensors.
 
-The tests are ratios, so none depends on the scale of the loss. None ends a run by itself.
+A stall only calls for the check, so these tests may err on the early side. None of them depends on
+the scale of the loss.
 """
 
 from dataclasses import dataclass
 
-from ...options import Options
 from ...problem.objective import Point
-from ...report import Status
-from ..outcome import Step
-from ..search.line_search import Rounding
-from ..update.formulas import Update
+from ..noise import Noise
 
-# Evaluations in a row with no new lowest loss or gradient that show the limit of precision.
-# A fifth of the iterations so far is added, because a slow run has long plateaus.
-PATIENCE = 20
-# Negligible steps in a row that meet the default tolerance_change. One alone can be an accident.
-QUIET_STEPS = 3
-# Once the loss has all the digits that anyone reads, the run polishes x for this many
-# evaluations, and for this share of the iterations so far.
-POLISH, POLISH_SHARE = 10, 0.35
-# A compressed H never learns the units, and may crawl without stalling. So after this many
-# iterations, and whenever they have doubled, a check's step is compared with the last `WINDOW`.
-FIRST_SURVEY, WINDOW = 400, 100
-# An H that cannot learn shows in a count of skipped updates, and ten for each failed search, less
-# three for each sound iteration.
-MAX_TROUBLE = 40
+# Negligible steps in a row that are a stall. One alone can be an accident.
+NEGLIGIBLE_STEPS = 3
+# Once the loss has stopped falling, the slopes still improve x. They get this many evaluations,
+# and this share of the iterations so far, because a slow run has long plateaus.
+PATIENCE, PATIENCE_SHARE = 10, 0.2
+# An H that cannot learn shows in a count of skipped updates and failed searches. A failed search
+# costs about ten evaluations, and a sound iteration makes up for a few skips.
+SKIPPED, FAILED_SEARCH, SOUND, MAX_SETBACKS = 1, 10, -3, 40
+# A compressed H never learns the scaling, and may crawl without stalling. So after this many
+# iterations, and whenever they have doubled, a rescaled step is compared with the last `WINDOW`.
+FIRST_RESCALING, WINDOW = 400, 100
 
 
 @dataclass
@@ -35,80 +29,46 @@ class Stall:
     window_loss: float
     """The loss when the current `WINDOW` of iterations began."""
     iterations: int = 0
-    idle: int = 0
-    quiet: int = 0
-    polishing: int = 0
-    """Evaluations in a row that gained next to nothing of the whole decrease."""
-    hidden: int = 0
-    """Those of them whose gain the loss could not even show."""
-    trouble: int = 0
+    negligible_steps: int = 0
+    stagnant_evaluations: int = 0
+    setbacks: int = 0
 
     @classmethod
-    def starting_at(cls, point: Point) -> "Stall":
-        return cls(point.loss, point.grad_norm, point.loss)
-
-    def afresh(self, point: Point) -> None:
-        self.lowest_loss, self.lowest_grad_norm = point.loss, point.grad_norm
-        self.idle = self.quiet = self.polishing = self.hidden = self.trouble = 0
+    def starting_at(cls, point: Point, iterations: int = 0) -> "Stall":
+        return cls(point.loss, point.grad_norm, point.loss, iterations)
 
     @property
-    def is_survey_due(self) -> bool:
-        surveys, rest = divmod(self.iterations, FIRST_SURVEY)
-        return rest == 0 and surveys.bit_count() == 1
+    def is_rescaling_due(self) -> bool:
+        periods, rest = divmod(self.iterations, FIRST_RESCALING)
+        return rest == 0 and periods.bit_count() == 1
 
-    def record(
-        self,
-        step: Step,
-        lost_in_x: bool,
-        update: Update,
-        first_loss: float,
-        rounding: Rounding,
-        eps: float,
+    def record_step(
+        self, point: Point, change: float, trials: int, moved_x: bool, noise: Noise, eager: bool
     ) -> None:
-        """Note an accepted step, and the update that followed it."""
-        new, change = step.point, abs(step.change)
+        """`eager`: end once the loss has all its digits, though the gradient may still fall."""
         if self.iterations % WINDOW == 0:
-            self.window_loss = new.loss
+            self.window_loss = point.loss
         self.iterations += 1
-        negligible = change <= eps**1.5 * abs(new.loss) or lost_in_x
-        self.quiet = self.quiet + 1 if negligible else 0
-        digits = max(eps, 1e-13)
-        polishing = change <= digits * (first_loss - new.loss)
-        self.polishing = self.polishing + step.trials if polishing else 0
-        self.hidden = self.hidden + step.trials if change <= digits * abs(new.loss) else 0
-        self.idle = self.idle + step.trials if change <= rounding.ceiling else 0
-        if new.loss < self.lowest_loss - 2 * eps * abs(new.loss):
-            self.lowest_loss, self.idle = new.loss, 0
-        if new.grad_norm < self.lowest_grad_norm / 2:
-            self.lowest_grad_norm, self.idle = new.grad_norm, 0
-        learned = bool(update.terms) or update.tau > 1
-        trouble = (not learned) + 10 * (not step.satisfied)
-        self.trouble = max(0, self.trouble + (trouble or -3))
+        negligible = abs(change) <= noise.negligible(point.loss) or not moved_x
+        self.negligible_steps = self.negligible_steps + 1 if negligible and eager else 0
 
-    def record_detour(self, new: Point) -> None:
-        self.lowest_loss = min(self.lowest_loss, new.loss)
-        self.trouble += 2
+        # Unit steps that swing widely are not stagnant either.
+        stagnant = abs(change) <= noise.around(point.loss).ceiling
+        if point.loss < self.lowest_loss - noise.resolution(point.loss):
+            self.lowest_loss, stagnant = point.loss, False
+        if not eager and point.grad_norm < self.lowest_grad_norm / 2:
+            self.lowest_grad_norm, stagnant = point.grad_norm, False
+        self.stagnant_evaluations = self.stagnant_evaluations + trials if stagnant else 0
+
+    def record_update(self, learned: bool, search_failed: bool) -> None:
+        setback = SKIPPED * (not learned) + FAILED_SEARCH * search_failed
+        self.setbacks = max(0, self.setbacks + (setback or SOUND))
 
     @property
-    def is_in_trouble(self) -> bool:
-        return self.trouble >= MAX_TROUBLE
-
-    def status(
-        self, point: Point, flat: bool, rounding: Rounding, options: Options
-    ) -> Status | None:
-        """What the stall looks like, if there is one. `flat`: the gradient has all but vanished."""
-        if options.tolerance_grad is None and flat and self.quiet:
-            return Status.GRADIENT_TOLERANCE
-        polished = (
-            self.polishing >= POLISH + POLISH_SHARE * (self.iterations - self.polishing)
-            and self.hidden >= POLISH + self.iterations // 10
+    def is_stalled(self) -> bool:
+        before = max(0, self.iterations - self.stagnant_evaluations)
+        return (
+            self.negligible_steps >= NEGLIGIBLE_STEPS
+            or self.stagnant_evaluations >= PATIENCE + PATIENCE_SHARE * before
+            or self.setbacks >= MAX_SETBACKS
         )
-        if options.tolerance_change is None and (self.quiet >= QUIET_STEPS or polished):
-            return Status.CHANGE_TOLERANCE
-        if self.idle >= PATIENCE + self.iterations // 5:
-            return Status.PRECISION_LIMIT
-        # Steps that only the slopes vouch for must not add up to a rise.
-        crept_up = point.loss > self.lowest_loss + 2 * rounding.noise
-        if options.line_search_fn and (crept_up or self.is_in_trouble):
-            return Status.SEARCH_FAILED
-        return None

@@ -1,236 +1,266 @@
 """Whether a run on one objective is over. This is the only place that decides it.
 
-A tolerance that the user gave ends a run at once. Every other test only calls for a `Check`, and
+A tolerance that the user gave ends a run at once. Every other test only calls for the check, and
 what that finds decides.
 """
 
 import math
 from dataclasses import dataclass, field
+from enum import Enum
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ...curvature.inverse_hessian import InverseHessian
 from ...options import Options
 from ...problem.objective import Objective, Point
-from ...report import CONVERGED, Status
+from ...report import Status
 from ..direction.secant import SecantPair
 from ..noise import Noise
-from ..outcome import Finding, Miss, Step
+from ..outcome import Miss, Step
 from ..update.formulas import Update
-from .check import Check
-from .ray import Ray
-from .scaling import Units
+from .check import Finding, check, rescale
+from .probes import Inquiry, Probing
+from .ray import has_no_minimum, margin_of_tail
 from .stall import Stall
 
+# Steps that each gain no more than the noise may make the largest parameter this much larger.
+UNPAID_GROWTH = 1.5
 # Parameters that have grown by this factor while the loss fell are taken to be running away.
 RUNAWAY = 1e30
-# Restarts in a row that gain next to nothing, before a run gives up.
-MAX_STRIKES = 2
+# A gradient above this share of its first size has not eased.
+STEEP = 1e-3
+# After a ray that shows nothing, the loss must fall by this factor before the next.
+FALL_BETWEEN_RAYS = 1e4
+# The search for negative curvature takes this many steps, and a longer run affords it more.
+LANCZOS_STEPS, LANCZOS_SHARE = 8, 0.05
 
-_STATUS_OF = {
-    Miss.LOST_IN_ROUNDING: Status.PRECISION_LIMIT,
-    Miss.NO_DECREASE: Status.SEARCH_FAILED,
-    Miss.BLOCKED: Status.NON_FINITE,
-}
+
+class Stage(Enum):
+    ITERATING = "iterating"
+    RAY = "ray"
+    """The loss falls like a tail. Has it a minimum?"""
+    RESCALING = "rescaling"
+    """A compressed H may be crawling. Would a new scaling do better?"""
+    CHECK = "check"
+    ENDED = "ended"
 
 
 @dataclass
-class Evidence:
-    """What has been seen of the current objective."""
+class Ending:
+    """The working state of all this. A checkpoint holds it as a part that may be dropped."""
 
-    first_loss: float
-    first_grad_norm: float
-    first_x_norm: float
     stall: Stall
-    ray_below: float = math.inf
-    """The loss under which a ray may be followed again."""
-    ray: Ray | None = None
-    check: Check | None = None
-    suspected: Status | None = None
-    """What the stall under inquiry looks like. MAX_ITER: there is none, and this is a survey."""
-    strikes: int = 0
-    loss_to_beat: float = math.inf
-    """A restart has borne fruit once the loss is below this."""
-    ended: Status | None = None
+    stage: Stage = Stage.ITERATING
+    inquiry: Inquiry[Finding | bool] = field(default_factory=Inquiry)
+    status: Status | None = None
+    """Of a run that has ended."""
     judged_under: list[float | str | None] = field(default_factory=list)
-    """The options that `ended` rests on."""
+    """The options that `status` rests on."""
+    predicted_decrease: float | None = None
+    noise: float | None = None
+    """These two are from the check that ended the run."""
+    paid_size: float | None = None
+    """The largest parameter before the present row of steps that gain no more than the noise."""
+    refused_a_step: bool = False
+    """Whether that is why the check was called."""
+    loss_at_restart: float = math.inf
+    loss_at_ray: float = math.inf
 
     @classmethod
-    def starting_at(cls, point: Point) -> "Evidence":
-        return cls(point.loss, point.grad_norm, point.x_norm, Stall.starting_at(point))
+    def starting_at(cls, point: Point) -> "Ending":
+        return cls(Stall.starting_at(point))
 
 
-@dataclass
-class Order:
+class Order(NamedTuple):
     """What an inquiry asks of the loop."""
 
     move_to: Point | None = None
     restart_in: Tensor | None = None
-    """The units of a new H."""
+    """The scaling of a new H."""
 
 
 @dataclass
 class Verdict:
-    """Judges each outcome. It alone writes `seen`."""
+    """Judges each outcome. It alone writes `ending`."""
 
     objective: Objective
     options: Options
-    seen: Evidence
+    ending: Ending
     noise: Noise
 
     def open(self, point: Point) -> None:
         """Begin a call. A run that has ended may go further under other options."""
-        seen, options = self.seen, self.options
+        ending, options = self.ending, self.options
         now = [options.tolerance_grad, options.tolerance_change, options.line_search_fn, options.lr]
-        if seen.ended is not None and now != seen.judged_under:
-            seen.ended, seen.strikes = None, 0
-            seen.stall.afresh(point)
-        seen.judged_under = now
-        if seen.ended is None:
+        if ending.stage is Stage.ENDED and now != ending.judged_under:
+            vars(ending).update(vars(Ending(Stall.starting_at(point, ending.stall.iterations))))
+        ending.judged_under = now
+        if ending.stage is not Stage.ENDED:
             self._test_gradient(point)
 
+    def admits(self, start: Point, end: Point) -> bool:
+        """Whether to move. A decrease below the noise pays for no long move."""
+        ending = self.ending
+        if abs(start.loss - end.loss) > self.noise.at(start.loss):
+            ending.paid_size = None
+            return True
+        before, after = self.objective.read(start.x.abs().max(), end.x.abs().max())
+        if ending.paid_size is None:
+            ending.paid_size = before
+        # From the origin, no move is long or short.
+        return after <= UNPAID_GROWTH * ending.paid_size or ending.paid_size == 0
+
+    def on_refusal(self) -> None:
+        self.ending.refused_a_step = True
+        self._enter(Stage.CHECK)
+
     def on_step(self, step: Step, pair: SecantPair, update: Update, compressed: bool) -> None:
-        seen, point, eps = self.seen, step.point, self.objective.eps
-        tolerance = self.options.tolerance_change
-        rounding, lost = self.noise.around(point.loss, eps), self._is_lost_in_x(step, pair.length)
-        seen.stall.record(step, lost, update, seen.first_loss, rounding, eps)
-        self._test_gradient(point)
+        stall, point, options = self.ending.stall, step.point, self.options
+        moved_x, eager = self._moved_x(step, pair.length), options.tolerance_change is None
+        stall.record_step(point, step.change, step.trials, moved_x, self.noise, eager)
+        if options.line_search_fn:
+            learned = update.rank > 0 or update.tau > 1
+            stall.record_update(learned, search_failed=not step.satisfied)
+
+        if self._test_gradient(point):
+            return
         if self.runs_away(point):
-            seen.ended = Status.UNBOUNDED
-        elif tolerance and self._changes_little(step, pair.length, tolerance):
-            seen.ended = seen.ended or Status.CHANGE_TOLERANCE
-        elif seen.ended is None and seen.suspected is None:
-            flat = point.grad_norm <= eps * seen.first_grad_norm
-            if status := seen.stall.status(point, flat, rounding, self.options):
-                self._suspect(point, status)
-            elif compressed and seen.stall.is_survey_due and self.options.line_search_fn:
-                seen.suspected = Status.MAX_ITER
-            elif point.loss <= min(seen.ray_below, math.sqrt(eps) * seen.first_loss):
-                self._consider_ray(point, pair.radial_slope)
+            self._end(Status.UNBOUNDED)
+        elif self._changes_little(step, pair.length):
+            self._end(Status.CHANGE_TOLERANCE)
+        elif stall.is_stalled:
+            self._enter(Stage.CHECK)
+        elif compressed and stall.is_rescaling_due and options.line_search_fn:
+            self._enter(Stage.RESCALING)
+        elif self._is_ray_due(point) and margin_of_tail(point.loss, pair.radial_slope):
+            self._enter(Stage.RAY)
 
-    def on_detour(self, new: Point) -> None:
-        """The closure has moved the parameters off the line, to `new`."""
-        self.seen.stall.record_detour(new)
-        self._test_gradient(new)
-        if self.seen.ended is None and self.seen.stall.is_in_trouble:
-            self._suspect(new, Status.SEARCH_FAILED)
+    def on_detour(self, point: Point) -> None:
+        """The closure has moved the parameters off the line, which teaches H nothing."""
+        self.ending.stall.record_update(learned=False, search_failed=False)
+        if not self._test_gradient(point) and self.ending.stall.is_stalled:
+            self._enter(Stage.CHECK)
 
-    def on_miss(self, point: Point, miss: Miss) -> None:
+    def on_miss(self, miss: Miss) -> None:
         if miss is Miss.RAN_AWAY:
-            self.seen.ended = Status.UNBOUNDED
-        elif miss in _STATUS_OF:
-            self._suspect(point, _STATUS_OF[miss])
+            self._end(Status.UNBOUNDED)
+        elif miss is Miss.NO_DECREASE:
+            self._enter(Stage.CHECK)
 
     def runs_away(self, point: Point, factor: float = RUNAWAY) -> bool:
-        seen = self.seen
-        return point.loss < seen.first_loss and point.x_norm > factor * max(1, seen.first_x_norm)
-
-    @property
-    def is_inquiring(self) -> bool:
-        return self.seen.ray is not None or self.seen.suspected is not None
+        start = self.noise.start
+        return point.loss < start.loss and point.x_norm > factor * max(1, start.x_norm)
 
     def inquire(self, point: Point, H: InverseHessian | None) -> Order:
-        """Spend one evaluation on the ray or the check. H is given if it has a size."""
-        seen, objective = self.seen, self.objective
-        if seen.ray is not None:
-            return self._on_ray(point, seen.ray.advance(objective, point))
-        if seen.check is None:
-            diagonal = torch.ones_like(point.x) if H is None else H.diagonal()
-            units = Units.guess(point, diagonal, seen.first_loss, objective.eps)
-            noise = self.noise.around(point.loss, objective.eps).noise
-            seen.check = Check(units, noise, survey=seen.suspected is Status.MAX_ITER)
-        finding = seen.check.advance(objective, point, H)
-        return Order() if finding is None else self._on_check(point, seen.check, finding)
+        """Spend one evaluation on the present stage. H is given if it has a size."""
+        ending, stage = self.ending, self.ending.stage
+        if not ending.inquiry.advance(lambda: self._inquiry(point, H), self.objective, point):
+            return Order()
+        result = ending.inquiry.result
+        self._enter(Stage.ITERATING)
+        if isinstance(result, Finding):
+            return (self._on_check if stage is Stage.CHECK else self._on_rescaling)(point, result)
+        if result:
+            self._end(Status.UNBOUNDED)
+        ending.loss_at_ray = point.loss
+        return Order()
 
-    def _test_gradient(self, point: Point) -> None:
-        """The user's absolute test, as in LBFGS. A zero gradient leaves no direction to search."""
+    def _inquiry(self, point: Point, H: InverseHessian | None) -> Probing[Finding | bool]:
+        """A finding, or else whether the loss has no minimum."""
+        objective, stage = self.objective, self.ending.stage
+        is_unbounded = yield from has_no_minimum(objective, point)
+        if is_unbounded or stage is Stage.RAY:
+            return is_unbounded
+        if stage is Stage.RESCALING:
+            return (yield from rescale(objective, point, self.noise, H))
+        steps = LANCZOS_STEPS + int(LANCZOS_SHARE * self.ending.stall.iterations)
+        return (yield from check(objective, point, self.noise, H, steps))
+
+    def _on_rescaling(self, point: Point, finding: Finding) -> Order:
+        lately = abs(self.ending.stall.window_loss - point.loss)
+        return self._go_on(point, finding) if point.loss - finding.lowest.loss > lately else Order()
+
+    def _on_check(self, point: Point, finding: Finding) -> Order:
+        ending, lowest = self.ending, finding.lowest
+        failure = Status.NON_FINITE if finding.is_blocked else Status.SEARCH_FAILED
+        if finding.converged:
+            status = Status.PRECISION_LIMIT
+        elif self.options.line_search_fn is None:
+            if ending.refused_a_step and point.loss - lowest.loss > finding.noise:
+                return self._go_on(point, finding._replace(units=None))
+            status = Status.STALLED if lowest.loss < point.loss else failure
+        elif self._has_progressed(finding):
+            return self._go_on(point, finding)
+        else:
+            status = failure
+
+        ending.predicted_decrease, ending.noise = finding.predicted_decrease, finding.noise
+        self._end(Status.UNBOUNDED if self._was_cut_off_by_rounding(point) else status)
+        best = self.objective.lowest
+        if ending.status is Status.SEARCH_FAILED and best and best.loss < point.loss:
+            return Order(best if self.admits(point, best) else None)
+        return Order()
+
+    def _has_progressed(self, finding: Finding) -> bool:
+        """Whether the last restart, and this check, gained enough for another."""
+        last = self.ending.loss_at_restart
+        if finding.gradient_is_wrong:
+            return last == math.inf  # It would go on gaining crumbs, so it gets one restart.
+        return finding.lowest.loss < last - finding.noise
+
+    def _go_on(self, point: Point, finding: Finding) -> Order:
+        """From the lowest point, and with a new H if the finding has a scaling for it."""
+        ending, lowest = self.ending, finding.lowest
+        moves = lowest.loss < point.loss and self.admits(point, lowest)
+        point = lowest if moves else point
+        ending.loss_at_restart, ending.refused_a_step = lowest.loss, False
+        ending.stall = Stall.starting_at(point, ending.stall.iterations)
+        self._test_gradient(point)
+        return Order(point if moves else None, finding.units)
+
+    def _enter(self, stage: Stage) -> None:
+        self.ending.stage, self.ending.inquiry = stage, Inquiry()
+
+    def _end(self, status: Status) -> None:
+        self._enter(Stage.ENDED)
+        self.ending.status = status
+
+    def _test_gradient(self, point: Point) -> bool:
+        """Act on the user's absolute test, or on a gradient that gives no direction."""
         tolerance = self.options.tolerance_grad
         if tolerance and point.grad_norm <= tolerance:
-            self.seen.ended = Status.GRADIENT_TOLERANCE
-        elif point.grad_norm == 0 and self.seen.suspected is None:
-            self._suspect(
-                point, Status.PRECISION_LIMIT if tolerance == 0 else Status.GRADIENT_TOLERANCE
-            )
+            self._end(Status.GRADIENT_TOLERANCE)
+        elif point.grad_norm == 0 and self.ending.stage is Stage.ITERATING:
+            self._enter(Stage.CHECK)
+        return self.ending.stage is not Stage.ITERATING
 
-    def _changes_little(self, step: Step, length: float, tolerance: float) -> bool:
+    def _changes_little(self, step: Step, length: float) -> bool:
         """The user's absolute test, on the loss or on every parameter."""
-        if min(abs(step.change), length) <= tolerance:
+        tolerance, d = self.options.tolerance_change, step.direction.d
+        if not tolerance:
+            return False
+        if abs(step.change) <= tolerance:
             return True
-        d = step.direction.d
-        may_be = length <= tolerance * math.sqrt(len(d))
+        may_be = length <= tolerance * math.sqrt(len(d))  # This saves a host read.
         return may_be and step.t * self.objective.read(d.abs().max())[0] <= tolerance
 
-    def _is_lost_in_x(self, step: Step, length: float) -> bool:
-        """Whether no parameter moved by more than its rounding."""
-        eps, point = self.objective.eps, step.point
-        if length > eps * point.x_norm:
-            return False
+    def _moved_x(self, step: Step, length: float) -> bool:
+        """Whether the step was longer than the rounding of the parameters."""
+        share, point = self.noise.of_parameters, step.point
+        if length > share * point.x_norm:
+            return True
         # In norm, one large parameter would hide the progress of all the others.
-        beyond = (step.t * step.direction.d).abs() - 4 * eps * point.x.abs()
-        return self.objective.read(beyond.max())[0] <= eps * eps * point.x_norm
+        beyond = (step.t * step.direction.d).abs() - share * point.x.abs()
+        return self.objective.read(beyond.max())[0] > share * share * point.x_norm
 
-    def _suspect(self, point: Point, status: Status) -> None:
-        (radial_slope,) = self.objective.read(point.gradient.dot(point.x))
-        self.seen.suspected = status
-        self._consider_ray(point, radial_slope)
+    def _is_ray_due(self, point: Point) -> bool:
+        """Once the loss has fallen by half of its digits."""
+        fallen = math.sqrt(self.objective.eps) * self.noise.start.loss
+        return point.loss <= min(fallen, self.ending.loss_at_ray / FALL_BETWEEN_RAYS)
 
-    def _consider_ray(self, point: Point, radial_slope: float) -> None:
-        vanished = point.loss <= self.objective.eps**2 * self.seen.first_loss
-        rounded_away = self.seen.suspected is not None and 0 <= point.loss <= self.objective.eps
-        self.seen.ray = Ray.suggested_by(point, radial_slope, vanished, rounded_away)
-
-    def _on_ray(self, point: Point, finding: Finding | Point | None) -> Order:
-        seen = self.seen
-        if finding is not None:
-            seen.ray, seen.ray_below = None, point.loss / 1e4
-        if finding is Finding.NO_MINIMUM:
-            seen.suspected, seen.ended = None, Status.UNBOUNDED
-        if isinstance(finding, Point) and self.options.line_search_fn:
-            seen.suspected = None
-            self._test_gradient(finding)
-            return Order(move_to=finding)
-        return Order()
-
-    def _on_check(self, point: Point, check: Check, finding: Finding | Point) -> Order:
-        seen, suspected = self.seen, self.seen.suspected
-        seen.check = seen.suspected = None
-        lower = finding if isinstance(finding, Point) else None
-        if suspected is Status.MAX_ITER:
-            faster = lower and point.loss - lower.loss > seen.stall.window_loss - point.loss
-            return self._restart(point, lower, check) if faster else Order()
-        if finding is Finding.MINIMUM:
-            return self._end(point, suspected if suspected in CONVERGED else Status.PRECISION_LIMIT)
-
-        blocked = finding is Finding.BLOCKED or suspected is Status.NON_FINITE
-        failure = Status.NON_FINITE if blocked else Status.SEARCH_FAILED
-        if finding is Finding.UNRESPONSIVE:
-            return self._end(point, Status.SEARCH_FAILED)
-        if self.options.line_search_fn is None:
-            return self._end(point, failure if lower is None else Status.STALLED)
-        fruitful = point.loss < seen.loss_to_beat and not check.contradicted
-        seen.strikes = 1 if fruitful else seen.strikes + 1
-        if seen.strikes > MAX_STRIKES:
-            return self._end(point, failure)
-        return self._restart(point, lower, check)
-
-    def _restart(self, point: Point, lower: Point | None, check: Check) -> Order:
-        seen, negligible = self.seen, check.negligible(point, self.objective.eps)
-        bar = point.loss - max(check.gain / 4, negligible)
-        # The loss may creep up within its noise. Winning that back is no fruit, or it never ends.
-        if not bar - 4 * check.noise < seen.loss_to_beat < bar:
-            seen.loss_to_beat = bar
-        seen.stall.afresh(lower or point)
-        self._test_gradient(lower or point)
-        return Order(lower, check.units.sizes())
-
-    def _end(self, point: Point, status: Status) -> Order:
-        seen, best = self.seen, self.objective.lowest
-        # Rounding, not a minimum, may have ended a long descent whose slope never eased.
-        steep = point.grad_norm > 1e-3 * seen.first_grad_norm
+    def _was_cut_off_by_rounding(self, point: Point) -> bool:
+        """Whether this is a long descent whose slope never eased."""
+        start = self.noise.start
         far = self.runs_away(point, 1 / math.sqrt(self.objective.eps))
-        far = far and point.loss < -abs(seen.first_loss)
-        seen.ended = Status.UNBOUNDED if steep and far else status
-        if seen.ended is Status.SEARCH_FAILED and best is not None and best.loss < point.loss:
-            return Order(move_to=best)
-        return Order()
+        return far and point.loss < -abs(start.loss) and point.grad_norm > STEEP * start.grad_norm

@@ -51,10 +51,17 @@ class RankOne(NamedTuple):
 
 
 class Update(NamedTuple):
-    """H+ = tau H + the sum of the terms. An update without terms counts as skipped."""
+    """H+ = tau H + the sum of the terms."""
 
     tau: float
     terms: tuple[RankOne, ...] = ()
+    is_weak: bool = False
+    """Whether it gives only y'H+ y = u'y, in place of the secant equation."""
+
+    @property
+    def rank(self) -> int:
+        """As a report counts it. 0 is a skipped update, which leaves out the secant equation."""
+        return 0 if self.is_weak else len(self.terms)
 
 
 SKIP = Update(1.0)

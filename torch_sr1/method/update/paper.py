@@ -28,6 +28,9 @@ from .rule import Rule
 
 # The skip rule's threshold (Nocedal and Wright, Numerical Optimization, section 6.2).
 SKIP_THRESHOLD = 1e-8
+# Where the paper's theorems hold, the product of all tau stays above 2/3. Far from there it would
+# shrink H until y is mostly rounding. So it stays above this, and as far above eps.
+LEAST_PRODUCT = 1e-6
 # Keeps the paper's unit step wherever it is harmless.
 LAX = Wolfe(0.999, strong=False)
 
@@ -90,12 +93,16 @@ class PaperRule(Rule):
 
     def _safeguarded(self, pair: Products, tau: float) -> Update:
         """Line 7 as far as it leaves a direction that a search can use."""
-        # Where the paper's theorems hold, the product stays above 2/3. Far from there it shrinks
-        # H until the steps are lost in the parameters' rounding.
-        if self._past.product * tau < max(1e-6, math.sqrt(self._objective.eps)):
-            tau = 1.0
-        indefinite = pair.b <= tau * pair.a and tau * pair.b <= pair.c
-        return Update(tau) if indefinite else _sr1(pair, tau)
+        is_spent = self._past.product * tau < max(
+            LEAST_PRODUCT, self._objective.eps / LEAST_PRODUCT
+        )
+        tau = 1.0 if is_spent else tau
+        if pair.b > tau * pair.a or tau * pair.b > pair.c:
+            return _sr1(pair, tau)
+        # H is too large along y, and SR1 would make it indefinite. The correction mends that in
+        # time. Once it is spent, H is shrunk along Hy until y'Hy = u'y (Dennis and Wolkowicz).
+        shrunk = RankOne((pair.b / pair.a - 1) / pair.a, 0.0, 1.0)
+        return Update(1.0, (shrunk,), is_weak=True) if is_spent else Update(tau)
 
 
 def _sr1(pair: Products, tau: float) -> Update:

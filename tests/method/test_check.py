@@ -1,0 +1,228 @@
+"""What the check measures: saddles, kinks, narrow valleys, noise, and the edges of a box."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from torch import nn
+
+from torch_sr1 import SR1CS, Status, minimize
+
+from ..helpers import Job, assert_near, bowl, closure_for, logistic, spd_matrix, vector
+from .test_verdict import DTYPES, start  # noqa: F401
+
+
+def test_the_report_shows_the_inequality_that_ended_the_run():
+    problem = logistic()
+    job = Job(problem.loss, problem.zeros(), max_iter=3)
+    assert (job.step().predicted_decrease, job.opt.report.noise) == (None, None)
+    assert "predicted" not in str(job.opt.report)
+    report = job.solve()
+    assert report.status is Status.PRECISION_LIMIT
+    assert 0 <= report.predicted_decrease <= report.noise
+    assert report.noise == pytest.approx(2.0 ** (-52 * 2 / 3) * report.loss)
+    assert f"decrease {report.predicted_decrease:.2g} <= noise {report.noise:.2g}" in str(report)
+    assert "tolerance" not in str(report)
+    assert job.step().noise == report.noise
+
+
+def test_a_failed_check_shows_its_inequality_too():
+    result = minimize(lambda x: 2 * bowl(x).detach() - bowl(x), vector(0, 0))
+    assert f"> noise {result.noise:.2g}" in str(result)
+
+
+def test_the_predicted_decrease_is_the_gap_of_a_quadratic():
+    A = spd_matrix(6, 100)
+    x0 = 1 + 1e-7 * torch.randn(6, dtype=torch.float64)
+    result = minimize(lambda x: 1 + (x - 1) @ A @ (x - 1), x0, L=1e30, line_search_fn=None)
+    assert result.predicted_decrease == pytest.approx(
+        ((x0 - 1) @ A @ (x0 - 1)).item(), rel=1e-2, abs=0
+    )
+
+
+@pytest.mark.parametrize("L", [1e308, 1e-300])
+def test_an_absurd_L_is_overcome(L):
+    result = minimize(lambda x: (x - 2).square().sum(), vector(0, 0, 0), L=L)
+    assert result.converged
+    assert_near(result.x, 2)
+
+
+def test_a_loss_of_zero_with_a_slope_is_no_minimum():
+    assert minimize(lambda x: ((x - 1) ** 2 - 1).sum(), vector(0), L=1e308).loss == -1
+
+
+@DTYPES
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("n", [1, 5, 200])
+def test_a_start_on_a_symmetry_is_left(start, dtype, unit, n):  # noqa: F811
+    def loss(x):
+        z = x[0] / unit
+        return x[1:] @ x[1:] - z**2 + z**4 + 1
+
+    report = start(loss, vector(0, *[1] * (n - 1)).to(dtype)).solve()
+    assert report.converged
+    assert report.loss == pytest.approx(0.75, abs=report.noise)
+
+
+def test_a_saddle_that_no_single_parameter_shows_is_left():
+    Q = torch.linalg.qr(torch.randn(30, 30, dtype=torch.float64)).Q
+    A = Q * vector(-0.2, *np.linspace(0.5, 2, 29)) @ Q.T
+    result = minimize(lambda x: x @ A @ x + (x @ x) ** 2 + 1, 0 * A[0])
+    assert result.loss == pytest.approx(0.99, abs=1e-9)
+
+
+@DTYPES
+@pytest.mark.parametrize("activation", [nn.Tanh, nn.ReLU])
+def test_a_network_of_zeros_learns(correction, dtype, activation):
+    X = torch.randn(100, 3, dtype=dtype)
+    y = 1 + X[:, :1] + X[:, 1:2].sin()
+    network = nn.Sequential(nn.Linear(3, 8), activation(), nn.Linear(8, 1)).to(dtype)
+    for p in network.parameters():
+        nn.init.zeros_(p)
+    optimizer = SR1CS(network.parameters(), **correction)
+    report = optimizer.solve(closure_for(lambda: (network(X) - y).square().mean()), max_iter=150)
+    assert report.loss < y.var() / 4
+    assert max(p.abs().max() for p in network.parameters()) < 100
+
+
+@DTYPES
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_standard_deviation_leaves_its_bound_of_zero(correction, dtype, seed, sign):
+    torch.manual_seed(seed)
+    y = 2 + torch.randn(100, 5, dtype=dtype) + 0.5 * torch.randn(100, 1, dtype=dtype)
+    means = y.mean(1)
+    within = (y - means[:, None]).square().sum()
+
+    def loss(x):
+        rows, groups = x[1] ** 2, x[1] ** 2 + 5 * x[2] ** 2
+        between = 5 * (means - x[0]).square().sum()
+        return (400 * rows.log() + within / rows + 100 * groups.log() + between / groups) / 1000
+
+    side = (0, math.inf) if sign > 0 else (-math.inf, 0)
+    bounds = [-math.inf, 1e-3, side[0]], [math.inf, math.inf, side[1]]
+    result = minimize(loss, y.new_tensor([0, 1, 0]), bounds=bounds, **correction)
+    assert result.converged
+    assert_near(sign * result.x[2], (means.var(correction=0) - within / 2000).sqrt(), 1e-3)
+
+
+def test_a_bound_that_pushes_back_does_not_hide_a_saddle_beside_it():
+    def loss(x):
+        return x[0] - 50 * x[0] ** 2 + 1e3 * x[0] ** 4 * 10 - 0.1 * x[1] ** 2 + x[1] ** 4 + 1
+
+    result = minimize(loss, vector(0, 0), bounds=([0, -1], [0.01, 1]))
+    assert_near(result.x.abs(), [0, 0.05**0.5])
+
+
+def median_regression(X, y):
+    (rows, n), A = X.shape, X.numpy()
+    costs, equations = np.r_[np.zeros(n), np.ones(2 * rows)], np.c_[A, np.eye(rows), -np.eye(rows)]
+    bounds = [(None, None)] * n + [(0, None)] * 2 * rows
+    least = scipy.optimize.linprog(costs, A_eq=equations, b_eq=y.numpy(), bounds=bounds).fun / rows
+    return lambda w: (X.to(w) @ w - y.to(w)).abs().mean(), least
+
+
+def lasso(X, y):
+    def split(w):
+        return (X @ (w[0] - w[1]) - y).square().mean() + 0.3 * w.sum()
+
+    least = minimize(split, 0 * X[:2], bounds=(0, None)).loss
+    return lambda w: (X.to(w) @ w - y.to(w)).square().mean() + 0.3 * w.abs().sum(), least
+
+
+def hinge(X, y):
+    signed = X * y.sign()[:, None] / len(y)
+    dual = minimize(lambda a: (a @ signed).square().sum() / 0.2 - a.mean(), 0 * y, bounds=(0, 1))
+    return lambda w: (1 - len(y) * signed.to(w) @ w).relu().mean() + 0.05 * w @ w, -dual.loss
+
+
+@DTYPES
+@pytest.mark.parametrize("make", [median_regression, lasso, hinge])
+@pytest.mark.parametrize("n", [4, 15])
+def test_a_kink_is_not_converged_above_the_minimum(start, dtype, make, n):  # noqa: F811
+    X = torch.randn(60, n, dtype=torch.float64) + torch.randn(60, 1)
+    loss, least = make(X, X[:, 0] - X[:, 1] + torch.randn(60))
+    job = start(loss, torch.zeros(n, dtype=dtype), max_eval=500)
+    report = job.solve()
+    assert not report.converged or loss(job.x.double()) <= least + 2 * report.noise
+
+
+@DTYPES
+def test_a_ridge_that_slopes_gently_is_no_minimum(dtype):
+    def loss(x):
+        return 1 + (x[0] - x[1]).abs() + 0.01 * (x.sum() - 3) ** 2
+
+    result = minimize(loss, vector(1, 1.000001).to(dtype))
+    assert not result.converged or result.loss < 1 + 1e-4
+
+
+@pytest.mark.parametrize(("dtype", "mean"), [(torch.float32, 100), (torch.float64, 1e4)])
+def test_a_start_on_the_floor_of_a_narrow_valley_is_not_converged(storage, dtype, mean):
+    X = torch.randn(400, 40, dtype=torch.float64)
+    X[:, :15] += mean
+    y = X[:, 15:].sum(1) / 5 + torch.randn(400)
+    best, (_, _, directions) = (
+        torch.linalg.lstsq(X, y).solution,
+        torch.linalg.svd(X / X.norm(dim=0)),
+    )
+    away = directions[-1] / X.norm(dim=0)
+    gap = 300 * torch.finfo(dtype).eps ** (2 / 3)
+    x0 = best + away * (gap / (X @ away).square().mean()).sqrt()
+    A, b = X.to(dtype), y.to(dtype)
+    result = minimize(lambda w: (A @ w - b).square().mean(), x0.to(dtype), L=1e30, **storage)
+    assert (X @ (result.x - best)).square().mean() < gap / 10
+
+
+def test_a_loss_that_is_noisier_than_its_dtype_converges_and_says_how_noisy():
+    generator = torch.Generator().manual_seed(0)
+
+    def loss(x):
+        return bowl(x) + 1 + 2e-9 * torch.rand((), generator=generator, dtype=torch.float64)
+
+    for seed in range(5):
+        torch.manual_seed(seed)
+        result = minimize(loss, torch.randn(8, dtype=torch.float64))
+        assert result.converged
+        assert result.noise < 2e-8
+        assert_near(result.x, 1, 1e-5)
+
+
+@DTYPES
+@pytest.mark.parametrize("maximize", [False, True])
+def test_a_minimum_on_a_bound_where_the_slope_is_infinite(correction, dtype, maximize):
+    def loss(x):
+        value = x[0].sqrt() + (2 - x[1]) ** 0.7 + (x[2] - 1 - x[0]).cosh() + (x[3] - x[2]) ** 2
+        return -value if maximize else value
+
+    x0, options = vector(1, 1, 0, 0).to(dtype), {"bounds": (0, 2), "maximize": maximize}
+    for _ in range(2):  # The second run starts on the bounds.
+        result = minimize(loss, x0, **options, **correction)
+        assert (result.converged, result.x[:2].tolist()) == (True, [0, 2])
+        assert_near(result.x[2:], 1, 1e-3)
+        x0 = result.x
+
+
+def test_a_square_root_reaches_its_bound_in_few_evaluations():
+    result = minimize(lambda x: x.sqrt().sum(), vector(1), bounds=(0, 10))
+    assert (result.converged, result.x.item()) == (True, 0)
+    assert result.evaluations < 30
+
+
+def test_an_infinite_slope_that_leads_into_the_box_is_refused_at_the_start():
+    with pytest.raises(ValueError, match="gradient is inf"):
+        minimize(lambda x: -x.sqrt().sum(), vector(0), bounds=(0, 10))
+
+
+@pytest.mark.parametrize(("form", "limit"), [("matrix", 60), ("number", 2000)])
+def test_the_papers_method_deconvolves_in_float32_with_bounds(form, limit):
+    t, centres = torch.linspace(0, 1, 200).double(), torch.linspace(0, 1, 150).double()
+    X = (-(((t[:, None] - centres) / 0.04) ** 2)).exp()
+    y = X[:, [20, 70, 78, 120]] @ vector(1, 2, 1, 0.5) + 0.02 * torch.randn(200)
+    X, y = torch.cat([X, 0.01 * torch.eye(150)]), torch.cat([y, torch.zeros(150)])
+    L = X.T @ X if form == "matrix" else torch.linalg.matrix_norm(X, 2).item() ** 2
+    A, b, options = X.float(), y.float(), {"L": L, "M": 1.0, "bounds": (0, None), "max_eval": limit}
+    result = minimize(lambda x: (A @ x - b).square().sum() / 2, torch.zeros(150), **options)
+    assert result.converged
+    assert result.loss == pytest.approx(scipy.optimize.nnls(X, y)[1] ** 2 / 2, rel=5e-5)

@@ -1,0 +1,95 @@
+"""Looking around a point without leaving it.
+
+Whatever looks around is a generator: it yields a move, is sent the `Probe` there, and in the end
+returns a value. `Inquiry` evaluates for it, so that max_eval may fall between any two probes.
+"""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from typing import Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ...problem.objective import Objective, Point
+
+# Probes are kept for a checkpoint up to this many numbers, which is 32 MiB. A longer inquiry
+# begins again after a load.
+MAX_RECORDED = 2**22
+
+Result = TypeVar("Result")
+
+
+class Probe(NamedTuple):
+    """The point x + move, and the slopes along the move at both of its ends."""
+
+    point: Point
+    start_slope: float
+    end_slope: float
+
+    @property
+    def is_finite(self) -> bool:
+        return not math.isnan(self.end_slope)
+
+    @property
+    def mean_slope(self) -> float:
+        """The change of the loss, as the gradients have it."""
+        return (self.start_slope + self.end_slope) / 2
+
+    @property
+    def curvature(self) -> float:
+        """move' Hessian move."""
+        return self.end_slope - self.start_slope
+
+
+Probing = Generator[Tensor, Probe, Result]
+
+
+class OutsideTheDomain(Exception):
+    """Even the shortest probe has no finite value."""
+
+
+@dataclass
+class Inquiry(Generic[Result]):
+    """Runs one generator, an evaluation at a time."""
+
+    recorded: list[Probe] = field(default_factory=list)
+    """Its first probes. A generator cannot be saved, but a new one can be sent these."""
+    result: Result = field(init=False)
+    _running: tuple[Probing[Result], Tensor, int] | None = None
+    """The generator, the move that it waits for, and how many probes it has had."""
+
+    def advance(
+        self, begin: Callable[[], Probing[Result]], objective: Objective, point: Point
+    ) -> bool:
+        """Take at most one evaluation. Return whether `result` is there."""
+        # An exception may end the generator. The next call then begins a new one.
+        running, self._running = self._running, None
+        try:
+            if running is None:
+                probing = begin()
+                move, count = next(probing), len(self.recorded)
+                for probe in self.recorded:
+                    move = probing.send(probe)
+            else:
+                probing, move, count = running
+            trial, end_slope, start_slope = objective.evaluate(point.x + move, move, point.gradient)
+            probe = Probe(trial, start_slope, end_slope)
+            del move, running
+            # Only max_eval can leave an inquiry half done for a checkpoint to find.
+            if objective.is_capped and 2 * len(trial.x) * (count + 1) <= MAX_RECORDED:
+                self.recorded[count:] = [probe] if count == len(self.recorded) else []
+            self._running = probing, probing.send(probe), count + 1
+        except StopIteration as stop:
+            self.result = stop.value
+            return True
+        return False
+
+
+def random_shares(like: Tensor, seed: int) -> Tensor:
+    """Numbers near 1 or -1, the same on every run. The global generator is left alone."""
+    generator = torch.Generator().manual_seed(seed)
+    uniform = torch.rand(len(like), generator=generator, dtype=torch.float32, device="cpu")
+    centred = uniform.to(like) - 0.5
+    return centred + torch.where(centred < 0, -0.75, 0.75)

@@ -1,0 +1,71 @@
+"""The ending's working state: saved so that a run resumes bit for bit, but no part of the format.
+
+A release that finds another `VERSION` here, or nothing, drops it. The run then has the same H and
+the same point, and judges anew when to end. So a change to anything in `method/stopping` needs only
+a new number here: no format, migration or fixture.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..method.state import State
+from ..method.stopping.probes import Inquiry, Probe
+from ..method.stopping.stall import Stall
+from ..method.stopping.verdict import Ending, Stage
+from ..problem.objective import Point
+from ..report import Status
+from .schema import (
+    COUNT,
+    FLAG,
+    NUMBER,
+    PLAIN,
+    Choice,
+    Nullable,
+    Record,
+    built,
+    checked,
+    tensor,
+    written,
+)
+
+VERSION = 1
+
+
+def _schema(n: int) -> Record:
+    vector = tensor(n, finite=False)  # A probe may have overflowed.
+    point = Record(Point, x=vector, gradient=vector, loss=NUMBER, grad_norm=NUMBER, x_norm=NUMBER)
+    probe = Record(Probe, point=point, start_slope=NUMBER, end_slope=NUMBER)
+    return Record(
+        Ending,
+        stall=Record(
+            Stall,
+            **dict.fromkeys(("lowest_loss", "lowest_grad_norm", "window_loss"), NUMBER),
+            **dict.fromkeys(("iterations", "negligible_steps", "stagnant_evaluations"), COUNT),
+            setbacks=COUNT,
+        ),
+        stage=Choice(Stage),
+        inquiry=Record(Inquiry, recorded=[probe]),
+        status=Nullable(Choice(Status)),
+        judged_under=[PLAIN],
+        **dict.fromkeys(("predicted_decrease", "noise", "paid_size"), Nullable(NUMBER)),
+        refused_a_step=FLAG,
+        loss_at_restart=NUMBER,
+        loss_at_ray=NUMBER,
+    )
+
+
+def written_ending(state: State) -> dict[str, Any]:
+    return {"version": VERSION, **written(state.ending, _schema(len(state.point.x)))}
+
+
+def checked_ending(saved: Any, n: int) -> dict[str, Any] | None:
+    """None if there is nothing that this release can use."""
+    if not isinstance(saved, Mapping) or saved.get("version") != VERSION:
+        return None
+    fields: dict[str, Any] = checked(saved, _schema(n), "sr1cs.working")
+    return fields
+
+
+def built_ending(fields: dict[str, Any] | None, point: Point) -> Ending:
+    ending: Ending | None = built(fields, _schema(len(point.x)))
+    return ending or Ending.starting_at(point)
