@@ -1,4 +1,7 @@
+import copy
+import inspect
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -6,7 +9,8 @@ import torch
 
 from torch_sr1 import SR1CS
 
-from .helpers import Job
+from .helpers import Job, assert_near, bowl, vector
+from .test_checkpoint import through_a_file
 
 INVALID = {
     "L": [0, -1.0, math.inf, math.nan, "1"],
@@ -66,3 +70,79 @@ def test_another_optimizers_option_in_a_group_is_not_silently_ignored(name):
     with pytest.raises(ValueError, match=name):
         SR1CS([{"params": [x], name: 0.1}])
     SR1CS([{"params": [x], name: 0, "name": "head"}])
+
+
+def test_bounds_that_could_be_scipys_pairs_keep_their_meaning_and_warn():
+    with pytest.warns(UserWarning, match=r"read as \(lower, upper\)"):
+        job = Job(bowl, vector(1, 1), bounds=[(0, 5), (0, 5)])
+    assert (job.solve().converged, job.x.tolist()) == (True, [0, 5])
+    Job(bowl, vector(1, 1), bounds=([0, 0], [5, 5]))
+
+
+@pytest.mark.parametrize(
+    ("bounds", "cause"),
+    [
+        ([(0, 1)] * 3, "SciPy"),
+        ([(0, None), (0, None)], "use inf"),
+        (([torch.zeros(2, 3), torch.zeros(2)], None), "a group of its own"),
+        ((1e39, None), "no finite value"),
+        ((None, -1e39), "no finite value"),
+    ],
+)
+def test_bounds_in_a_form_that_cannot_work_are_explained(bounds, cause):
+    with pytest.raises(ValueError, match=cause):
+        Job(x0=torch.zeros(2), bounds=bounds)
+
+
+def test_a_side_may_be_a_list_of_tensors_that_need_a_gradient():
+    job = Job(bowl, vector(0, 0), bounds=([torch.tensor(2.0, requires_grad=True)] * 2, None))
+    assert (job.solve().converged, job.x.tolist()) == (True, [2, 2])
+
+
+def test_a_repeated_parameter_does_not_lose_its_second_groups_bounds():
+    x = torch.zeros(3, requires_grad=True)
+    with pytest.raises(ValueError, match="two groups with different bounds"):
+        SR1CS([{"params": [x]}, {"params": [x], "bounds": (0, 1)}])
+    SR1CS([{"params": [x], "bounds": (0, 1)}, {"params": [x], "bounds": (0, 1)}, {"params": [x]}])
+
+
+@pytest.mark.parametrize("save", [SR1CS.state_dict, copy.deepcopy, pickle.dumps])
+def test_an_assigned_array_is_followed_after_a_checkpoint_too(save):
+    job, upper = Job(bowl), np.full(10, 0.8)
+    job.opt.param_groups[0]["bounds"] = (None, upper)
+    job.solve()
+    save(job.opt)
+    upper[:] = 0.5
+    assert (job.solve().converged, job.x.max()) == (True, 0.5)
+
+
+@pytest.mark.parametrize("state_dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("computed_in", [torch.float32, torch.float64])
+def test_a_matrix_that_is_symmetric_within_rounding_is_taken(state_dtype, computed_in):
+    X, weights = torch.randn(100, 10, dtype=computed_in) + 1, torch.rand(100, 1)
+    L = (X.T @ (weights * X)).double()
+    assert_near(Job(L=L, state_dtype=state_dtype).H.double(), L.inverse(), 1e-5)
+
+
+@pytest.mark.parametrize("assigned", [False, True])
+def test_an_L_with_a_graph_and_numpy_flags_can_be_saved(assigned):
+    features = torch.nn.Linear(4, 10)(torch.randn(20, 4))
+    options = {"L": features.T @ features + torch.eye(10), "maximize": np.False_}
+    options["line_search_fn"] = np.str_("auto")
+    job, resumed = Job() if assigned else Job(**options), Job()
+    job.opt.param_groups[0].update(options if assigned else {})
+    job.step()
+    resumed.opt.load_state_dict(through_a_file(job.opt.state_dict()))
+    assert torch.equal(resumed.H, copy.deepcopy(job.opt).inverse_hessian())
+
+
+def test_an_L_of_the_wrong_size_is_refused_on_loading():
+    saved = Job(L=torch.eye(10)).opt.state_dict()
+    saved["param_groups"][0]["L"] = torch.eye(5)
+    with pytest.raises(ValueError, match=r"L has shape \(5, 5\)"):
+        Job().opt.load_state_dict(saved)
+
+
+def test_the_signature_of_step_requires_a_closure():
+    closure = inspect.signature(Job().opt.step).parameters["closure"]
+    assert closure.default is inspect.Parameter.empty

@@ -75,15 +75,13 @@ def test_tol_and_options():
     assert 1e-9 < np.abs(run(tol=1e-2).jac).max() <= 1e-2
     assert run(options={"gtol": 1e-2}).nfev == run(tol=1e-2).nfev
     assert run(options={"max_eval": 7, "L": 1000, "M": 1}).nfev == 7
-    with pytest.warns(OptimizeWarning, match="ftol"):
-        assert run(options={"ftol": 1e-3}).success
+    with pytest.warns(OptimizeWarning, match="xatol"):
+        assert run(options={"xatol": 1e-3}).success
 
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({"jac": None}, "needs the gradient"),
-        ({"jac": "2-point"}, "needs the gradient"),
         ({"jac": lambda x: x[:2]}, "gradient has 2 entries"),
         ({"constraints": {"type": "eq", "fun": sum}}, "not constraints"),
         ({"constraints": [scipy.optimize.LinearConstraint(np.ones(3), 0, 1)]}, "not constraints"),

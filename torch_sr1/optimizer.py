@@ -1,5 +1,8 @@
 """SR1CS: the options, and the contract of `torch.optim.Optimizer`."""
 
+import copy
+import inspect
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
@@ -10,12 +13,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
-from .curvature.given import factors_of
+from .curvature.given import check_shape, factors_of
 from .method.update.measured import MeasuredRule
 from .method.update.paper import Corrections, PaperRule
 from .method.update.rule import Rule
 from .options import OPTION_NAMES, Options, check_option, read_options
-from .problem.box import plain_bounds, read_box
+from .problem.bounds import are_equal, plain_bounds, read_box
 from .problem.closure import Function, uncompiled
 from .problem.objective import Objective
 from .problem.parameters import FlatParameters
@@ -33,6 +36,11 @@ def _hooked_and_uncompiled(step: Function) -> Function:
     # The base class would put its hooks outside `uncompiled`, where torch.compile traces them.
     wrapped: Any = uncompiled(torch.optim.Optimizer.profile_hook_step(step))
     wrapped.hooked = True
+    # Some callers read from the signature whether a closure is needed. The default is there only
+    # so that a call without one gets our error.
+    self, closure = (signature := inspect.signature(step)).parameters.values()
+    required = closure.replace(default=inspect.Parameter.empty)
+    wrapped.__signature__ = signature.replace(parameters=[self, required])
     return cast(Function, wrapped)
 
 
@@ -93,7 +101,7 @@ class SR1CS(torch.optim.Optimizer):
         defaults = {name: check_option(name, arguments[name]) for name in OPTION_NAMES}
         super().__init__(params, defaults | {"bounds": plain_bounds(bounds)})
         self._constructed = True
-        setting = Setting.of(self.param_groups)
+        setting = self._setting()
         if isinstance(setting.options.L, Tensor):
             factors_of(setting.options.L, setting.flat.like)  # Refuses a bad L at once.
         self._totals()
@@ -163,14 +171,15 @@ class SR1CS(torch.optim.Optimizer):
 
         H steers the search. It is not an estimate of a covariance.
         """
-        options, flat, *_ = setting = Setting.of(self.param_groups)
+        options, flat, *_ = setting = self._setting()
         needed = flat.n**2 * flat.dtype.itemsize
         if needed > options.max_memory:
             raise ValueError(
                 f"inverse_hessian() needs {needed} bytes for {flat.n} x {flat.n} entries, "
                 f"more than max_memory={options.max_memory}"
             )
-        return self._session.inverse_hessian(setting)
+        with torch.inference_mode(False):
+            return self._session.inverse_hessian(setting).to_dense()
 
     def reset(self) -> None:
         """Forget the curvature: the next step starts as a new optimizer would."""
@@ -183,13 +192,14 @@ class SR1CS(torch.optim.Optimizer):
             inherited = self.param_groups[0] if self._constructed else self.defaults
             for name in OPTION_NAMES:
                 param_group[name] = check_option(name, param_group.get(name, inherited[name]))
+            has_own_bounds = "bounds" in param_group
             bounds = param_group.get("bounds", self.defaults.get("bounds"))
             param_group["bounds"] = plain_bounds(bounds)
-            self._drop_repeats(param_group)
+            self._drop_repeats(param_group, has_own_bounds)
         super().add_param_group(param_group)
         if self._constructed:
             try:
-                Setting.of(self.param_groups)
+                self._setting()
             except ValueError:
                 del self.param_groups[count:]
                 raise
@@ -199,7 +209,13 @@ class SR1CS(torch.optim.Optimizer):
         # H is not per parameter, so it visits `self.state` only to be packed: after the user's
         # pre-hooks, and before their post-hooks.
         try:
-            with self.register_state_dict_pre_hook(lambda _: self.state.update(self._saved())):
+            with (
+                self.register_state_dict_pre_hook(lambda _: self.state.update(self._saved())),
+                self.register_state_dict_post_hook(
+                    lambda _, saved: saved | {"param_groups": _plain(saved["param_groups"])},
+                    prepend=True,
+                ),
+            ):
                 return super().state_dict()
         finally:
             self.state.pop(checkpoint.KEY, None)  # type: ignore[call-overload]
@@ -208,7 +224,8 @@ class SR1CS(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         session = self._session
         kept = {"_ranks": session.ranks, "_report": session.report, "_warned": set(session.warned)}
-        return {**super().__getstate__(), **kept, "state": {**self.state, **self._saved()}}
+        own = {"state": {**self.state, **self._saved()}, "param_groups": _plain(self.param_groups)}
+        return {**super().__getstate__(), **kept, **own}
 
     @torch.inference_mode(False)
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -216,13 +233,17 @@ class SR1CS(torch.optim.Optimizer):
         saved, groups = state["state"].get(checkpoint.KEY), state["param_groups"]
         params = [p for group in groups for p in group["params"]]
         try:
-            flat = FlatParameters(params, read_options(groups).state_dtype)
+            options = read_options(groups)
+            flat = FlatParameters(params, options.state_dtype)
         except KeyError as error:
             if saved is None:
                 raise ValueError(checkpoint.FOREIGN) from None
             raise damaged(f"its parameter groups lack {error}") from None
         solver_state = checkpoint.load(saved, params, flat.like)
         read_box(groups, flat)
+        if isinstance(options.L, Tensor):
+            # The parameters that were frozen for it may be frozen again after the load.
+            check_shape(options.L, solver_state.descent.H.n if solver_state else flat.n)
         totals = checkpoint.load_totals(state["state"].get(params[0]))
         if "defaults" in state:  # A pickle or a copy.
             self._session = Session(state["_ranks"], None, state["_report"], state["_warned"])
@@ -240,9 +261,22 @@ class SR1CS(torch.optim.Optimizer):
         self._session.state = solver_state
 
     def _saved(self) -> dict[Any, Any]:
-        for group in self.param_groups:  # An array may have been assigned since.
-            group.update(bounds=plain_bounds(group.get("bounds")), L=check_option("L", group["L"]))
         return {checkpoint.KEY: checkpoint.save(self._session.state, self._parameters())}
+
+    def _setting(self) -> Setting:
+        return Setting.of(self.param_groups, self._session.boxes)
+
+    @torch.inference_mode(False)
+    def _times_inverse_hessian(self, vector: Tensor) -> Tensor:
+        H = self._session.inverse_hessian(self._setting())
+        return H @ vector.to(H.base)
+
+    def _flat_bounds(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Of parameters on the CPU, rounded as the run rounds them."""
+        _, flat, _, box = self._setting()
+        far = flat.like.new_full((flat.n,), math.inf)
+        lower, upper = box or (-far, far)
+        return lower.numpy(), upper.numpy()
 
     def _totals(self) -> dict[str, int]:
         """The running counts, where LBFGS keeps them."""
@@ -252,7 +286,7 @@ class SR1CS(torch.optim.Optimizer):
         return totals
 
     def _run(self, closure: Any, max_iter: int | None = None, callback: Any = None) -> Any:
-        setting = Setting.of(self.param_groups)
+        setting = self._setting()
         return self._session.run(setting, closure, self._rule, self._totals(), max_iter, callback)
 
     def _rule(self, options: Options, objective: Objective, corrections: Corrections) -> Rule:
@@ -262,17 +296,37 @@ class SR1CS(torch.optim.Optimizer):
     def _parameters(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
 
-    def _drop_repeats(self, group: dict[str, Any]) -> None:
+    def _drop_repeats(self, group: dict[str, Any], has_own_bounds: bool) -> None:
         """Keep the first mention of each parameter, so that tied weights count once."""
         if isinstance(group["params"], set):
             return  # The base class refuses it.
         entries = [group["params"]] if isinstance(group["params"], Tensor) else group["params"]
-        seen = set(map(id, self._parameters()))
+        seen = {id(p): earlier for earlier in self.param_groups for p in earlier["params"]}
         group["params"] = []
         for entry in entries:
             param = entry[1] if isinstance(entry, tuple) else entry
             if isinstance(entry, tuple):
                 group.setdefault("param_names", [])
             if id(param) not in seen:
-                seen.add(id(param))
+                seen[id(param)] = group
                 group["params"].append(entry)
+            elif has_own_bounds and not _have_equal_bounds(group, seen[id(param)]):
+                raise ValueError(
+                    f"a parameter of shape {tuple(param.shape)} is in two groups with different "
+                    "bounds. List it once, with the bounds that it should have."
+                )
+
+
+def _have_equal_bounds(*groups: dict[str, Any]) -> bool:
+    one, other = (plain_bounds(group.get("bounds")) or (None, None) for group in groups)
+    return all(map(are_equal, one, other))
+
+
+def _plain(groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Copies to save. An array, or a tensor with a graph, may have been assigned to an option."""
+    return [
+        group
+        | {name: check_option(name, group[name]) for name in OPTION_NAMES}
+        | {"bounds": copy.deepcopy(plain_bounds(group.get("bounds")))}
+        for group in groups
+    ]

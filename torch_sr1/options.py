@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from .problem.bounds import are_equal
+
 
 @dataclass(frozen=True)
 class Options:
@@ -77,8 +79,12 @@ _FOREIGN = ("weight_decay", "momentum", "betas")
 
 
 def plain(value: Any) -> Any:
-    """Turn a NumPy or tensor scalar into a Python one, which `weights_only=True` can load."""
+    """Make a NumPy or tensor scalar a Python one, and drop a graph, so that it can be saved."""
     if isinstance(value, torch.Tensor) and value.numel() == 1:
+        return value.item()
+    if isinstance(value, torch.Tensor):
+        return value.detach() if value.requires_grad else value
+    if isinstance(value, np.bool_ | np.str_):
         return value.item()
     if isinstance(value, Real) and not isinstance(value, bool):
         return int(value) if isinstance(value, Integral) else float(value)
@@ -99,12 +105,6 @@ def check_option(name: str, value: Any) -> Any:
     return value
 
 
-def _are_equal(one: Any, other: Any) -> bool:
-    if isinstance(one, torch.Tensor) and isinstance(other, torch.Tensor):
-        return one is other or torch.equal(one, other.to(one.device))
-    return not (isinstance(one, torch.Tensor) or isinstance(other, torch.Tensor)) and one == other
-
-
 def read_options(groups: Sequence[Mapping[str, Any]]) -> Options:
     """Read the options that all groups must share, since one H spans them."""
     for name in _FOREIGN:
@@ -114,7 +114,7 @@ def read_options(groups: Sequence[Mapping[str, Any]]) -> Options:
     for name in OPTION_NAMES:
         values[name], *others = (check_option(name, group[name]) for group in groups)
         for other in others:
-            if not _are_equal(other, values[name]):
+            if not are_equal(other, values[name]):
                 raise ValueError(
                     f"parameter groups disagree on {name} ({values[name]!r} and {other!r}). "
                     "SR1CS takes one step for all parameters, so give every group the same value."

@@ -4,21 +4,34 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from .for_scipy.differences import Array, Differences
+from .for_scipy.function import Evaluation, Function, OutOfCalls, Resolved
 from .optimizer import SR1CS
-from .options import OPTION_NAMES
-from .report import Report, Status
+from .options import OPTION_NAMES, check_option
+from .problem.objective import NonFiniteStart
+from .report import CONVERGED, Report, Status
 
 # L-BFGS-B's names for options that SR1CS has too.
 _SYNONYMS = {"gtol": "tolerance_grad", "maxfun": "max_eval", "maxcor": "history_size"}
+# They steer L-BFGS-B's own search and printing, and callers pass them on every fit.
+_WITHOUT_EFFECT = ("maxls", "iprint")
 # As in L-BFGS-B, where 0 is success and 2 is any other failure.
 _CODES = {Status.MAX_ITER: 1, Status.MAX_EVAL: 1, Status.CALLBACK: 99}
+# Callers such as BoTorch tell a limit from a failure by these words of L-BFGS-B.
+_WORDS = {
+    Status.MAX_ITER: " STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT",
+    Status.MAX_EVAL: " STOP: TOTAL NO. OF F,G EVALUATIONS EXCEEDS LIMIT",
+}
+_RESOLVED = "Finite differences show no further decrease. For more digits, pass jac."
 
 
+@torch.inference_mode(False)
 def scipy_method(
     fun: Callable[..., Any],
     x0: Any,
@@ -31,90 +44,146 @@ def scipy_method(
     constraints: Any = (),
     callback: Callable[..., Any] | None = None,
     tol: float | None = None,
-    maxiter: int | None = None,
+    maxiter: float | None = None,
     disp: bool = False,
+    ftol: float | None = None,
+    eps: Any = None,
+    finite_diff_rel_step: Any = None,
     **options: Any,
 ) -> Any:
-    """Use it as `scipy.optimize.minimize(fun, x0, jac=True, method=scipy_method)`.
+    """Pass it as `method` to `scipy.optimize.minimize`, in place of "L-BFGS-B".
 
-    `tol` sets `tolerance_grad`. `options` may hold `maxiter`, `disp` and any option of `SR1CS`.
+    `tol` sets `tolerance_grad`. `options` may hold those of L-BFGS-B and those of `SR1CS`. As in
+    L-BFGS-B, `hess` and `hessp` are not used.
     """
     from scipy.optimize import OptimizeResult
 
-    if not callable(jac):
-        raise ValueError(
-            "scipy_method needs the gradient: pass jac=True or a function. "
-            "Finite differences have too few digits for it."
-        )
+    from .for_scipy.hess_inv import HessInv
+
     if constraints is not None and (not isinstance(constraints, tuple | list) or constraints):
         raise ValueError("scipy_method handles bounds but not constraints: use SLSQP for those.")
-    if hess is not None or hessp is not None:
-        warnings.warn("scipy_method does not use hess or hessp.", RuntimeWarning, stacklevel=3)
-
-    values = np.array(x0, dtype=float)
-    x, point = torch.from_numpy(values).requires_grad_(), values.copy
-    settings = {"tolerance_grad": tol, **_known(options)}
+    x0 = np.array(x0, dtype=np.float32 if np.asarray(x0).dtype == np.float32 else float).ravel()
+    function = Function(fun, jac if callable(jac) else None, args, x0)
+    settings, sides = {"tolerance_grad": tol, **_known(options)}, _sides(bounds, len(x0))
     if maxiter == 0:
         settings["lr"] = 0  # Evaluate, and take no step.
-    optimizer, gradients = SR1CS([x], bounds=_sides(bounds, len(x)), **settings), 0
+    optimizer = SR1CS([function.x], bounds=sides, **settings)
+    if not callable(jac):
+        box = optimizer._flat_bounds()
+        function.differences = Differences(function.value, box, eps, finite_diff_rel_step)
+        function.max_calls = settings.get("max_eval") or math.inf
 
-    def closure() -> float:
-        nonlocal gradients
-        loss = np.asarray(fun(point(), *args))
-        if loss.size != 1:
-            raise ValueError(f"fun must return one number; got an array of shape {loss.shape}")
-        if math.isfinite(loss.item()):
-            gradient = np.array(jac(point(), *args), dtype=float).ravel()
-            if len(gradient) != len(values):
-                raise ValueError(f"the gradient has {len(gradient)} entries, and x has {len(x)}")
-            x.grad, gradients = torch.from_numpy(gradient), gradients + 1
-        return float(loss.item())
+    observer = _Observer(function, callback, ftol)
+    end, status, message = _run(optimizer, observer, _limit(maxiter or 10_000) or 2**62)
+    if not end.loss <= function.history[0].loss:
+        end = function.history[0]  # Steps that only the slopes vouch for may add up to a rise.
+    message = f"{status.name}: {message or status.message}{_WORDS.get(status, '')}"
+    if disp:
+        print(f"{message}\n  loss {end.loss:.12g} after {function.calls} calls")
+    return OptimizeResult(
+        x=end.x.astype(float),
+        fun=end.loss,
+        jac=end.gradient.astype(float),
+        hess_inv=HessInv(optimizer, len(x0)),
+        nit=observer.iterations,
+        nfev=function.calls,
+        njev=function.gradients,
+        success=status in CONVERGED,
+        status=0 if status in CONVERGED else _CODES.get(status, 2),
+        message=message,
+    )
 
-    def after_iteration(report: Report) -> bool:
-        assert callback is not None
+
+@dataclass
+class _Observer:
+    """After each iteration: the caller's callback, and L-BFGS-B's test of `ftol`."""
+
+    function: Function
+    callback: Callable[..., Any] | None
+    ftol: float | None
+    iterations: int = 0
+    accepted: Evaluation | None = None
+    is_within_ftol: bool = False
+
+    def __call__(self, report: Report) -> bool:
+        assert self.function.x.grad is not None
+        gradient = self.function.x.grad.numpy().copy()
+        return self.accept(Evaluation(self.function.point(), report.loss, gradient))
+
+    @property
+    def current(self) -> Evaluation:
+        return self.accepted or self.function.history[0]
+
+    def accept(self, new: Evaluation) -> bool:
+        """Return whether to stop."""
+        from scipy.optimize import OptimizeResult
+
+        before, self.accepted = self.current.loss, new
+        self.iterations += 1
         try:
-            if wants_result:
-                callback(intermediate_result=OptimizeResult(x=point(), fun=report.loss))
-            else:
-                callback(point())
+            with torch.enable_grad():
+                if self.callback is None:
+                    pass
+                elif _parameter_names(self.callback) == {"intermediate_result"}:
+                    self.callback(intermediate_result=OptimizeResult(x=new.x.copy(), fun=new.loss))
+                else:
+                    self.callback(new.x.copy())
         except StopIteration:
             return True
-        return False
+        size = max(abs(before), abs(new.loss), 1.0)
+        self.is_within_ftol = abs(before - new.loss) / size <= (self.ftol or -1.0)
+        return self.is_within_ftol
 
-    wants_result = callback is not None and _parameter_names(callback) == {"intermediate_result"}
-    report = optimizer.solve(closure, maxiter or 10_000, callback=callback and after_iteration)
-    if disp:
-        print(report)
-    assert x.grad is not None
-    return OptimizeResult(
-        x=point(),
-        fun=report.loss,
-        jac=x.grad.numpy(),
-        nit=report.iterations,
-        nfev=report.evaluations,
-        njev=gradients,
-        success=report.converged,
-        status=0 if report.converged else _CODES.get(report.status, 2),
-        message=f"{report.status.name}: {report.status.message}",
-    )
+
+class _Outcome(NamedTuple):
+    end: Evaluation
+    status: Status
+    message: str = ""
+    """If the status's own does not fit."""
+
+
+def _run(optimizer: SR1CS, observer: _Observer, max_iter: int) -> _Outcome:
+    function = observer.function
+    try:
+        status = optimizer.solve(function.closure, max_iter, callback=observer).status
+    except NonFiniteStart as error:
+        return _Outcome(function.history[0], Status.NON_FINITE, str(error))
+    except OutOfCalls:
+        return _Outcome(observer.current, Status.MAX_EVAL)
+    except Resolved:
+        if function.history[-1].loss < observer.current.loss:
+            observer.accept(function.history[-1])
+        return _Outcome(observer.current, Status.PRECISION_LIMIT, _RESOLVED)
+
+    end, differences = observer.current, function.differences
+    if status is Status.CALLBACK and observer.is_within_ftol:
+        return _Outcome(end, Status.CHANGE_TOLERANCE, "The loss's relative change is within ftol.")
+    if status is Status.SEARCH_FAILED and differences and differences.is_minimum(end.x, end.loss):
+        return _Outcome(end, Status.PRECISION_LIMIT, _RESOLVED)
+    return _Outcome(end, status)
+
+
+def _limit(value: Any) -> int | None:
+    """A count, or None for an infinite one."""
+    return None if value in (None, math.inf) else int(check_option("max_iter", max(1, value // 1)))
 
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:
     """SciPy asks a method to take any keyword, and itself warns of those that it does not use."""
     from scipy.optimize import OptimizeWarning
 
-    options = {_SYNONYMS.get(name, name): value for name, value in options.items()}
+    given = {_SYNONYMS.get(name, name): value for name, value in options.items()}
     known = set(OPTION_NAMES) - {"max_iter"}
-    if unknown := [
-        name for name, value in options.items() if name not in known and value is not None
-    ]:
+    taken = {*known, *_WITHOUT_EFFECT}
+    if unknown := [name for name in given if name not in taken and given[name] is not None]:
         warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=5
         )
-    return {name: value for name, value in options.items() if name in known}
+    given["max_eval"] = _limit(given.get("max_eval"))
+    return {name: value for name, value in given.items() if name in known}
 
 
-def _sides(bounds: Any, n: int) -> tuple[Any, Any] | None:
+def _sides(bounds: Any, n: int) -> tuple[Array, Array] | None:
     """SciPy hands a custom method the bounds as the user gave them."""
     if bounds is None:
         return None
@@ -125,7 +194,7 @@ def _sides(bounds: Any, n: int) -> tuple[Any, Any] | None:
         raise ValueError(f"bounds must be a Bounds, or a (min, max) pair for each of {n} variables")
     lower = [-math.inf if low is None else np.asarray(low).item() for low, _ in pairs]
     upper = [math.inf if high is None else np.asarray(high).item() for _, high in pairs]
-    return lower, upper
+    return np.array(lower, dtype=float), np.array(upper, dtype=float)
 
 
 def _parameter_names(function: Callable[..., Any]) -> set[str]:

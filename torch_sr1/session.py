@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -18,7 +18,8 @@ from .method.state import State
 from .method.update.paper import Corrections, first_H
 from .method.update.rule import Rule
 from .options import Options, read_options
-from .problem.box import Box, read_box
+from .problem.bounds import BoxCache
+from .problem.box import Box
 from .problem.objective import Objective
 from .problem.parameters import FlatParameters
 from .problem.ranks import Ranks, Roughly, several_ranks_are_running
@@ -37,7 +38,7 @@ class Setting(NamedTuple):
     box: Box | None
 
     @classmethod
-    def of(cls, groups: list[dict[str, Any]]) -> "Setting":
+    def of(cls, groups: list[dict[str, Any]], boxes: BoxCache) -> "Setting":
         """Check the groups, or raise a ValueError."""
         options, params = read_options(groups), [p for group in groups for p in group["params"]]
         if not params:
@@ -46,7 +47,7 @@ class Setting(NamedTuple):
         plan = plan_storage(flat.n, flat.dtype.itemsize, options.history_size, options.max_memory)
         if isinstance(options.L, Tensor):
             check_size(options.L, flat.n, plan)
-        return cls(options, flat, plan, read_box(groups, flat))
+        return cls(options, flat, plan, boxes.box_for(groups, flat))
 
     def new_descent(self) -> Descent:
         options, flat, plan, _ = self
@@ -64,6 +65,7 @@ class Session:
     state: State | None = None
     report: Report | None = None
     warned: set[str] = field(default_factory=set)
+    boxes: BoxCache = field(default_factory=BoxCache)
 
     def run(
         self,
@@ -89,7 +91,7 @@ class Session:
         try:
             with objective.closure.arithmetic():
                 loop = self._begin(setting, objective, make_rule, max_iter)
-                self.report = loop.run(max_iter, callback and after_iteration)
+                self.report = loop.run(max_iter, None if callback is None else after_iteration)
         finally:
             totals["n_iter"] += loop.iterations if loop else 0
             totals["func_evals"] += objective.evaluations
@@ -103,9 +105,9 @@ class Session:
         return objective.closure.first_result
 
     @torch.inference_mode(False)
-    def inverse_hessian(self, setting: Setting) -> Tensor:
+    def inverse_hessian(self, setting: Setting) -> InverseHessian:
         state = self._usable_state(setting)
-        return (state.descent if state else setting.new_descent()).H.to_dense()
+        return (state.descent if state else setting.new_descent()).H
 
     def warn_of_other_ranks(self) -> None:
         if self.ranks is None and several_ranks_are_running():
@@ -122,17 +124,20 @@ class Session:
         state, trained = self._usable_state(setting), setting.flat.indices
         if self.ranks is not None:
             self.ranks.require_equal(_facts(setting, state, max_iter), setting.flat.device)
-        start = objective.start()
+        if state is not None:
+            objective.digits = replace(state.digits)  # A start that fails changes nothing.
+        start, digits = objective.start(), objective.digits
         corrections = state.corrections if state else Corrections()
         rule = make_rule(setting.options, objective, corrections)
         if state is None:
             descent = setting.new_descent()
             descent.shape(rule, start)
-            state = State.starting_at(start, setting.box, trained, descent, corrections)
+            state = State.starting_at(start, setting.box, trained, descent, corrections, digits)
         else:
-            state.noise.eps = objective.eps
+            state.noise.eps, state.digits = objective.eps, digits
             if not is_same_objective(state, start, objective):
-                state = State.starting_at(start, setting.box, trained, state.descent, corrections)
+                descent, digits.has_more = state.descent, False
+                state = State.starting_at(start, setting.box, trained, descent, corrections, digits)
         state.noise.eps = objective.eps
         state.descent.leave_out_unused(objective)
         self.state = state

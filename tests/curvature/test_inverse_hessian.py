@@ -1,5 +1,6 @@
 import itertools
 
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -78,12 +79,13 @@ def test_a_scale_that_grows_for_ever_does_not_overflow():
     assert_near(H.to_dense(), torch.eye(2), 1e-6)
 
 
-def test_compression_falls_back_where_the_device_has_no_eigh(monkeypatch):
+@pytest.mark.parametrize("error", [NotImplementedError, torch.linalg.LinAlgError])
+def test_compression_falls_back_where_the_devices_eigh_fails(monkeypatch, error):
     expected, eigh, calls = Job(history_size=2).step(), torch.linalg.eigh, itertools.count()
 
     def missing_at_first(matrix):
         if next(calls) % 2 == 0:
-            raise NotImplementedError
+            raise error
         return eigh(matrix)
 
     monkeypatch.setattr(torch.linalg, "eigh", missing_at_first)

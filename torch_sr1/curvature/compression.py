@@ -77,6 +77,7 @@ def _dominant_terms(gram: Tensor, signs: Tensor, keep: int) -> tuple[Tensor, Ten
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     try:
         values, vectors = torch.linalg.eigh(matrix)
-    except NotImplementedError:  # As on MPS. The matrix is small.
-        values, vectors = torch.linalg.eigh(matrix.cpu())
-    return values.to(matrix.device), vectors.to(matrix.device)
+    except (NotImplementedError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
+        # MPS has none, and a GPU's may fail to converge on close eigenvalues. The matrix is small.
+        values, vectors = torch.linalg.eigh(matrix.cpu().double())
+    return values.to(matrix), vectors.to(matrix)

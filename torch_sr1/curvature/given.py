@@ -8,13 +8,20 @@ from torch import Tensor
 from .budget import Plan
 from .inverse_hessian import InverseHessian
 
+# A matrix of any dtype may have been computed in float32, and have lost half of its digits there.
+MAX_ASYMMETRY = math.sqrt(torch.finfo(torch.float32).eps)
 
-def check_size(L: Tensor, n: int, plan: Plan) -> None:
+
+def check_shape(L: Tensor, n: int) -> None:
     if L.shape not in ((n,), (n, n)):
         raise ValueError(
             f"L has shape {tuple(L.shape)}, and the trainable parameters hold {n} numbers: "
             f"it must be a number or have shape ({n},) or ({n}, {n})"
         )
+
+
+def check_size(L: Tensor, n: int, plan: Plan) -> None:
+    check_shape(L, n)
     if L.ndim == 2 and not plan.batch:
         limit = "max_memory" if plan.short_of_memory else "history_size"
         raise ValueError(
@@ -38,8 +45,8 @@ def factors_of(L: Tensor, like: Tensor) -> tuple[Tensor, Tensor | None]:
 
     A ValueError unless L is symmetric and positive definite.
     """
-    rounding = torch.finfo(L.dtype if L.is_floating_point() else like.dtype).eps
-    L = L.detach().to(like)
+    # Device first: a copy from MPS straight to float64 raises, or gives zeros.
+    L = (L.to(like.device) if L.device.type == "mps" else L).detach().to(like)
     diagonal = L if L.ndim == 1 else L.diagonal()
     if not (L.isfinite().all() and (diagonal > 0).all()):
         raise ValueError("L must be finite and positive definite, so its diagonal must be > 0")
@@ -48,7 +55,7 @@ def factors_of(L: Tensor, like: Tensor) -> tuple[Tensor, Tensor | None]:
         return units, None
     # With ones on the diagonal, neither test depends on the parameters' units.
     L = (L * units).mul_(units[:, None])
-    if torch.dist(L, L.T, math.inf) > math.sqrt(rounding):
+    if torch.dist(L, L.T, math.inf) > MAX_ASYMMETRY:
         raise ValueError("L must be a symmetric matrix; it differs from its transpose")
     root, failed = torch.linalg.cholesky_ex(L)
     if failed:

@@ -17,6 +17,7 @@ from .budget import BATCH, Plan
 from .compression import compress
 from .symmetric import Symmetric, symmetrise
 from .terms import Terms
+from .tf32 import without_tf32
 
 # The scale is moved into D when it has drifted by this factor, long before D could overflow.
 MAX_DRIFT = 1024.0
@@ -30,6 +31,7 @@ class InverseHessian:
     ) -> None:
         self.n = n
         self.plan = plan
+        self.dtype = like.dtype
         self.scale = scale
         self.units = units
         self.compressions = 0
@@ -42,6 +44,7 @@ class InverseHessian:
         if plan.starts_dense:
             self._fold()
 
+    @without_tf32
     def __matmul__(self, vector: Tensor) -> Tensor:
         if self.units is not None:
             vector = vector * self.units
@@ -65,6 +68,7 @@ class InverseHessian:
         """The sizes of D's diagonal, or the one size of them all."""
         return self.base if self._dense is None else self._dense.diagonal().abs()
 
+    @without_tf32
     def inner_block(self, indices: Tensor) -> Tensor:
         """These rows and columns, in rising order, of D + V' diag(signs) V."""
         if self._dense is None:
@@ -81,6 +85,7 @@ class InverseHessian:
         scale, limit = self.scale * tau, self._limit
         return 1 / limit < scale < limit and size < limit * min(1.0, scale)
 
+    @without_tf32
     def update(
         self, tau: float, terms: Sequence[tuple[Tensor, float]], replacing_last: bool = False
     ) -> None:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .inverse_hessian import InverseHessian
+from .tf32 import without_tf32
 
 
 class Restricted:
@@ -14,13 +15,14 @@ class Restricted:
 
     def __init__(self, H: InverseHessian, held: Tensor, target: Tensor) -> None:
         """`held` is 1 in A and 0 elsewhere, where `target` is 0 too."""
-        self._H = H
+        self._H, self.dtype = H, H.dtype
         self._outer = H.scale if H.units is None else H.units * H.scale
         self.diagonal = H.inner_diagonal() * self._outer * (1.0 if H.units is None else H.units)
         """The positive diagonal K that `solve` leaves out."""
         self._held, self._right = held, target / self._outer
         self._sums: tuple[Tensor, Tensor] | None = None
 
+    @without_tf32
     def change(self, indices: Tensor, held: Tensor, target: Tensor) -> None:
         outer = self._outer
         right = target / (outer[indices] if isinstance(outer, Tensor) else outer)
@@ -33,6 +35,7 @@ class Restricted:
         self._held.index_copy_(0, indices, held)
         self._right.index_copy_(0, indices, right)
 
+    @without_tf32
     def solve(self) -> Tensor:
         """(H - K) z."""
         H, mixed = self._H, torch.zeros_like(self._held)

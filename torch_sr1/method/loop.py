@@ -49,6 +49,9 @@ class Loop:
                 self._iterate()
             else:
                 self._inquire()
+            if state.noise.eps != self._objective.eps:
+                state.noise.eps = self._objective.eps
+                self._verdict.on_new_precision()
             if callback is not None and self.iterations > done:
                 self._objective.settle(state.point)
                 # The public name for "not over yet" is that of a step() that stops here.

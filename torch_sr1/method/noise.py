@@ -50,7 +50,7 @@ class Noise:
     measured: float = 0.0
     """Rounding error of the loss that a search has shown."""
     eps: float = math.nan
-    """The objective's rounding unit, which every call sets."""
+    """The objective's rounding unit, which the session and the loop keep current."""
 
     def negligible(self, loss: float) -> float:
         return self.zero if abs(loss) <= self.zero else float(self.eps**1.5 * abs(loss))

@@ -51,4 +51,5 @@ def is_same_objective(state: State, start: Point, objective: Objective) -> bool:
 
 
 def _is_same_box(one: Box | None, other: Box | None) -> bool:
-    return all(map(torch.equal, one, other)) if one and other else one is other
+    # Bounds that have not changed give the very same box, which saves two host reads.
+    return one is other or bool(one and other and all(map(torch.equal, one, other)))

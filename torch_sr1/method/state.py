@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from ..problem.box import Box
 from ..problem.objective import Point
+from ..problem.precision import LossDigits
 from .direction.descent import Descent
 from .noise import Noise, Start
 from .search.search import Pace
@@ -27,6 +28,8 @@ class State:
     """`Verdict`."""
     noise: Noise
     """`Search`."""
+    digits: LossDigits
+    """`Objective`."""
     pace: Pace = field(default_factory=Pace)
     """`Search`."""
 
@@ -38,10 +41,11 @@ class State:
         trained: list[int],
         descent: Descent,
         corrections: Corrections,
+        digits: LossDigits,
     ) -> "State":
         """The state for a new objective, so that no secant pair spans two."""
         ending, noise = (
             Ending.starting_at(point),
             Noise(Start(point.loss, point.grad_norm, point.x_norm)),
         )
-        return cls(trained, box, descent, corrections, point, ending, noise)
+        return cls(trained, box, descent, corrections, point, ending, noise, digits)

@@ -11,7 +11,10 @@ from torch import Tensor
 from .box import Box
 from .closure import EXAMPLE, Closure
 from .parameters import FlatParameters
+from .precision import FLOAT32_BITS, LossDigits, fits_in
 from .ranks import Ranks
+
+FLOAT32_EPS = torch.finfo(torch.float32).eps
 
 
 class Point(NamedTuple):
@@ -23,6 +26,10 @@ class Point(NamedTuple):
     grad_norm: float
     """The largest absolute entry of the gradient, leaving out those that a bound takes up."""
     x_norm: float
+
+
+class NonFiniteStart(ValueError):
+    """The first evaluation is NaN or infinite."""
 
 
 class Objective:
@@ -41,7 +48,9 @@ class Objective:
         if flat.n == 0:
             raise ValueError("nothing to optimize: no non-empty parameter has requires_grad=True")
         self.flat, self.box = flat, box
-        self.eps = flat.eps
+        self.digits = LossDigits()
+        """A caller that has seen earlier losses puts their record here."""
+        self._declared_eps = flat.eps
         self.sign = -1.0 if maximize else 1.0
         self.unused: list[int] = []
         """Which of the flat parameters had no gradient at the first evaluation."""
@@ -52,6 +61,11 @@ class Objective:
         self._max_eval = max_eval or math.inf
         self._used = [False] * len(flat.params)
         self._grad_belongs_to: Tensor | None = None
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit, by the dtypes and by the losses so far."""
+        return FLOAT32_EPS if self.digits.are_float32 else self._declared_eps
 
     @property
     def evaluations(self) -> int:
@@ -105,7 +119,10 @@ class Objective:
         single, *self._used = map(bool, shares or flags)
         self._check_start(value, largest, x_norm)
         if single:
-            self.eps = torch.finfo(torch.float32).eps
+            self._declared_eps = FLOAT32_EPS
+        if self._ranks is None:
+            # It may be the last step's last point, which has been counted.
+            self.digits.see(value, fits_in(FLOAT32_BITS, value), counts=False)
         self.unused = [i for i, used in enumerate(self._used) if not used]
         self.closure_moves_x = moved > 0
         self._grad_belongs_to = after
@@ -124,11 +141,14 @@ class Objective:
         slopes = gradient.dot(direction), self._signed(other_gradient.dot(direction))
         parts = [loss, *slopes, x.dot(x), self.flat.distance(x, after)]
         if self._ranks is not None:
+            # An average has more digits than its terms, so each rank judges its own.
+            parts.append((loss.float() != loss).to(loss.dtype))
             gradient, averages = self._ranks.average(gradient, torch.stack(parts))
             parts = list(averages)
         gradient = self._signed(gradient)
         parts += self._projected(x, gradient).aminmax()
-        value, slope, other_slope, square, moved, least, most = torch.stack(parts).tolist()
+        value, slope, other_slope, square, moved, *longer, least, most = torch.stack(parts).tolist()
+        self.digits.see(value, not longer[0] if longer else fits_in(FLOAT32_BITS, value))
         grad_norm = max(abs(least), abs(most))  # A NaN is in both.
         if self.sign < 0:
             value, slope, other_slope = -value, -slope, -other_slope
@@ -226,7 +246,7 @@ class Objective:
         checked = {"loss": loss, "gradient": grad_norm, "parameters' norm": x_norm}
         for name, value in checked.items():
             if not math.isfinite(value):
-                raise ValueError(
+                raise NonFiniteStart(
                     f"the first evaluation is non-finite: the {name} is {value}. Nothing was "
                     "changed. Check the data for NaN, and start where loss and gradient are finite."
                 )

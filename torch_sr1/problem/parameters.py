@@ -49,6 +49,11 @@ def check_parameters(params: Sequence[Tensor]) -> None:
         )
 
 
+def off_mps(tensor: Tensor) -> Tensor:
+    """The tensor where it can become float64. A direct copy from MPS raises, or gives zeros."""
+    return tensor.cpu() if tensor.device.type == "mps" else tensor
+
+
 def real_size(p: Tensor) -> int:
     return p.numel() * (2 if p.is_complex() else 1)
 

@@ -4,7 +4,7 @@
 Beside it lies the ending's working state, which is no part of the format: see `working`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -19,7 +19,8 @@ from ..method.state import State
 from ..method.update.paper import Corrections
 from ..problem.box import Box
 from ..problem.objective import Point
-from ..problem.parameters import real_size
+from ..problem.parameters import off_mps, real_size
+from ..problem.precision import LossDigits
 from . import migration, working
 from .schema import (
     COUNT,
@@ -79,6 +80,7 @@ def _schema(n: int) -> dict[str, Any]:
             start=Record(Start, loss=FINITE, grad_norm=NON_NEGATIVE, x_norm=NON_NEGATIVE),
             measured=NON_NEGATIVE,
         ),
+        "digits": Record(LossDigits, float32_losses=COUNT, has_more=FLAG),
         "pace": Record(Pace, decrease=NUMBER, next_t=Nullable(NON_NEGATIVE), pauses=COUNT),
     }
 
@@ -165,6 +167,8 @@ def _written(state: State) -> dict[str, Any]:
 
 def _state_from(fields: dict[str, Any], ending: dict[str, Any] | None, like: Tensor) -> State:
     """A state that shares no memory with `fields`."""
+    if like.device.type != "mps":
+        fields, ending = _mapped(fields, off_mps), _mapped(ending, off_mps)
     # H copies itself, straight into its storage.
     parts = built(_copied(fields | {"H": None}, like), _schema(fields["n"]))
     n, plan, point, unused = parts["n"], parts["plan"], parts["point"], parts["unused"]
@@ -176,18 +180,18 @@ def _state_from(fields: dict[str, Any], ending: dict[str, Any] | None, like: Ten
         raise ValueError("its direction names a row of H, and H has none")
     descent = Descent(H, parts["calibrated"], known, unused)
     kept = working.built_ending(_copied(ending, like), point)
-    noise, pace = parts["noise"], parts["pace"]
-    return State(
-        parts["trained"], parts["box"], descent, parts["corrections"], point, kept, noise, pace
-    )
+    names = "trained", "box", "corrections", "point", "noise", "digits", "pace"
+    return State(descent=descent, ending=kept, **{name: parts[name] for name in names})
 
 
 def _copied(value: Any, like: Tensor | None = None) -> Any:
     # deepcopy would copy the whole storage behind a view, unused rows included.
+    return _mapped(value, lambda t: t.detach().to(t if like is None else like, copy=True))
+
+
+def _mapped(value: Any, function: Callable[[Tensor], Tensor]) -> Any:
     if isinstance(value, dict):
-        return {key: _copied(item, like) for key, item in value.items()}
+        return {key: _mapped(item, function) for key, item in value.items()}
     if isinstance(value, list):
-        return [_copied(item, like) for item in value]
-    if isinstance(value, Tensor):
-        return value.detach().to(value if like is None else like, copy=True)
-    return value
+        return [_mapped(item, function) for item in value]
+    return function(value) if isinstance(value, Tensor) else value

@@ -97,7 +97,8 @@ def _from_format_3(saved: Mapping[str, Any]) -> Mapping[str, Any]:
     if head is None:
         return saved
     start = {name.removeprefix("first_"): value for name, value in head["seen"].items()}
-    return {"solver": {**saved["solver"], "noise": head["noise"] | {"start": start}}}
+    noise, digits = head["noise"] | {"start": start}, {"float32_losses": 0, "has_more": False}
+    return {"solver": {**saved["solver"], "noise": noise, "digits": digits}}
 
 
 STEPS = (_from_format_1, _from_format_2, _from_format_3)

@@ -142,6 +142,10 @@ class Verdict:
         if not self._test_gradient(point) and self.ending.stall.is_stalled:
             self._enter(Stage.CHECK)
 
+    def on_new_precision(self) -> None:
+        """The losses have shown their dtype, so what was measured under the other is void."""
+        self._enter(self.ending.stage)
+
     def on_miss(self, miss: Miss) -> None:
         if miss is Miss.RAN_AWAY:
             self._end(Status.UNBOUNDED)

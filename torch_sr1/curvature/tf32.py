@@ -1,0 +1,43 @@
+"""Keeping TF32 out of the products with a float32 H. It would leave them three digits."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def without_tf32(method: Method) -> Method:
+    """For a method of an object with a `dtype`. The user's setting is restored after each call."""
+
+    @wraps(method)
+    def wrapped(self: Any, *args: Any, **kwargs: Any) -> Any:
+        restore = _switch_off() if self.dtype == torch.float32 else None
+        try:
+            return method(self, *args, **kwargs)
+        finally:
+            if restore is not None:
+                restore()
+
+    return cast(Method, wrapped)
+
+
+def _switch_off() -> Callable[[], None] | None:
+    """Return what switches it on again. torch has two interfaces, and refuses a mix of them."""
+    matmul = torch.backends.cuda.matmul
+    try:
+        if not matmul.allow_tf32:
+            return None
+    except RuntimeError:
+        before, matmul.fp32_precision = matmul.fp32_precision, "ieee"
+        return lambda: setattr(matmul, "fp32_precision", before)
+    try:
+        is_medium = torch.get_float32_matmul_precision() == "medium"
+    except RuntimeError:
+        is_medium = False
+    matmul.allow_tf32 = False
+    if is_medium:
+        return lambda: torch.set_float32_matmul_precision("medium")
+    return lambda: setattr(matmul, "allow_tf32", True)

@@ -1,0 +1,27 @@
+"""H as the operator that L-BFGS-B returns."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
+
+from ..optimizer import SR1CS
+
+
+class HessInv(LinearOperator):  # type: ignore[misc]
+    """It holds the optimizer, so that a product needs no dense matrix and a result pickles."""
+
+    def __init__(self, optimizer: SR1CS, n: int) -> None:
+        super().__init__(np.float64, (n, n))
+        self._optimizer = optimizer
+
+    def _matvec(self, vector: NDArray[Any]) -> NDArray[Any]:
+        return self._optimizer._times_inverse_hessian(torch.tensor(vector).ravel()).numpy()
+
+    def _adjoint(self) -> "HessInv":
+        return self
+
+    def todense(self) -> NDArray[Any]:
+        return self._optimizer.inverse_hessian().double().numpy()

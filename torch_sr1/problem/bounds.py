@@ -1,0 +1,153 @@
+"""The option `bounds`: its forms, its faults, and the box that it gives."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .box import Box
+from .parameters import FlatParameters, off_mps
+
+Side = float | Tensor | None
+_NOT_AS_IN_SCIPY = "SciPy's (min, max) for each variable would be tuple(zip(*pairs)) here"
+
+
+class BoxCache:
+    """Building a box takes a host read for each parameter, so it is kept while nothing changes."""
+
+    def __init__(self) -> None:
+        self._built_from: list[Any] = []
+        self._box: Box | None = None
+
+    def box_for(self, groups: Sequence[Mapping[str, Any]], flat: FlatParameters) -> Box | None:
+        layout = [[(p.shape, p.dtype, p.requires_grad) for p in g["params"]] for g in groups]
+        sides = [side for g in groups for side in plain_bounds(g.get("bounds")) or (None, None)]
+        now = [(layout, flat.device, flat.dtype), *sides]
+        # By value, since a tensor or an array may have been changed in place.
+        if len(now) != len(self._built_from) or not all(map(are_equal, now, self._built_from)):
+            self._box = read_box(groups, flat)
+            self._built_from = [item.clone() if isinstance(item, Tensor) else item for item in now]
+        return self._box
+
+
+def are_equal(one: Any, other: Any) -> bool:
+    """Of two values of an option, which may be tensors."""
+    if isinstance(one, Tensor) and isinstance(other, Tensor):
+        return one is other or torch.equal(one, other.to(one.device))
+    return not (isinstance(one, Tensor) or isinstance(other, Tensor)) and one == other
+
+
+def plain_bounds(bounds: Any) -> tuple[Side, Side] | None:
+    """The option in numbers and tensors, which `weights_only=True` can load."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(
+            f"bounds must be None or a pair (lower, upper); got {bounds!r}. {_NOT_AS_IN_SCIPY}."
+        )
+    if _could_be_scipy_pairs(*bounds):
+        warnings.warn(
+            f"bounds={bounds!r} is read as (lower, upper). {_NOT_AS_IN_SCIPY}. "
+            "If lower and upper are meant, pass them as tensors or arrays.",
+            stacklevel=2,
+        )
+    return _plain_side(bounds[0]), _plain_side(bounds[1])
+
+
+def read_box(groups: Sequence[Mapping[str, Any]], flat: FlatParameters) -> Box | None:
+    """The box over the trainable parameters, or None if no bound is finite."""
+    if all(group.get("bounds") is None for group in groups):
+        return None
+    sides, index = [], 0
+    for group in groups:
+        bounds = plain_bounds(group.get("bounds")) or (None, None)
+        names = group.get("param_names") or range(index, index + len(group["params"]))
+        index += len(group["params"])
+        for name, p in zip(names, group["params"], strict=True):
+            if p.requires_grad:
+                sides.append(_sides_of(p, bounds, f"parameter {name!r}", flat))
+    if not sides:
+        return None
+    box = Box(*(torch.cat(side).to(flat.like) for side in zip(*sides, strict=True)))
+    return box if box.lower.isfinite().any() or box.upper.isfinite().any() else None
+
+
+def _could_be_scipy_pairs(*sides: Any) -> bool:
+    """Whether this is a range for each of two variables too, and then means something else."""
+    if not all(isinstance(side, tuple | list) and len(side) == 2 for side in sides):
+        return False
+    (a, b), (c, d) = sides
+    return all(isinstance(v, Real) for v in (a, b, c, d)) and a < b and c < d and b != c
+
+
+def _plain_side(side: Any) -> Side:
+    if side is None:
+        return None
+    if isinstance(side, Real):
+        return float(side)
+    if isinstance(side, Tensor) and not side.is_complex():
+        return side.detach() if side.requires_grad else side
+    with suppress(ValueError):  # Entries of different shapes.
+        if (array := np.array(_as_lists(side))).dtype.kind in "iuf":
+            return torch.from_numpy(array.astype(float))
+    raise ValueError(
+        f"each side of bounds must be None, a real number or an array; got {side!r}. For no bound "
+        "on an entry use inf. For other bounds on each parameter, give each a group of its own."
+    )
+
+
+def _as_lists(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return [_as_lists(item) for item in value]
+    return value.tolist() if isinstance(value, Tensor) else value
+
+
+def _sides_of(
+    p: Tensor, bounds: tuple[Side, Side], name: str, flat: FlatParameters
+) -> tuple[Tensor, Tensor]:
+    # Where the device has float64, which is everywhere but MPS, this stays on it.
+    device = "cpu" if p.device.type == "mps" else p.device
+    sides = []
+    for side, word, default in zip(bounds, ("lower", "upper"), (-math.inf, math.inf), strict=True):
+        side = off_mps(side) if isinstance(side, Tensor) else side
+        value = torch.as_tensor(
+            default if side is None else side, dtype=torch.float64, device=device
+        )
+        try:
+            sides.append(value.expand(p.shape).reshape(-1))
+        except RuntimeError:
+            raise ValueError(
+                f"the {word} bound has shape {tuple(value.shape)}, which does not broadcast to "
+                f"{name}, of shape {tuple(p.shape)}"
+            ) from None
+    lower, upper = sides
+    largest = min(torch.finfo(p.dtype).max, torch.finfo(flat.dtype).max)
+    faults = {
+        "has a bound that is NaN": lower.isnan() | upper.isnan(),
+        "has a lower bound above its upper bound": lower > upper,
+        "has bounds that leave it no finite value": (lower > largest) | (upper < -largest),
+        "is complex, so it cannot have bounds": (lower.isfinite() | upper.isfinite())
+        & p.is_complex(),
+    }
+    found = torch.stack([fault.any() for fault in faults.values()]).tolist()
+    if any(found):
+        raise ValueError(f"{name} {list(faults)[found.index(True)]}")
+    if p.is_complex():
+        return lower.repeat(2), upper.repeat(2)
+    return (lower, upper) if p.dtype == flat.dtype == torch.float64 else _in_float32(lower, upper)
+
+
+def _in_float32(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """Rounded inwards, or to the nearest where no float32 lies between them."""
+    low, high = lower.float(), upper.float()
+    far = torch.full_like(low, math.inf)
+    inner_low = torch.where(low < lower, low.nextafter(far), low)
+    inner_high = torch.where(high > upper, high.nextafter(-far), high)
+    empty = inner_low > inner_high
+    return torch.where(empty, low, inner_low).double(), torch.where(empty, low, inner_high).double()
