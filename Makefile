@@ -8,7 +8,7 @@ demo: $(VENV)/.examples
 	$(BIN)/python examples/logistic_regression.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

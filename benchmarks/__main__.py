@@ -15,6 +15,7 @@ from examples.common.race import save
 from . import (
     ablation,
     bounds,
+    device,
     fits,
     flat,
     logistic,
@@ -30,6 +31,7 @@ SUITES = {
     "logistic": logistic.float64,
     "float32": logistic.float32,
     "overhead": overhead.run,
+    "device": device.run,
     "networks": networks.run,
     "pinn": pinn.run,
     "resampled": pinn.resampled,
@@ -43,7 +45,7 @@ SUITES = {
     "scaling": scaling.run,
     "ablation": ablation.run,
 }
-NEED_NO_DATA = {"overhead", "mgh", "networks", "rosenbrock", "scaling", "units"}
+NEED_NO_DATA = {"device", "overhead", "mgh", "networks", "rosenbrock", "scaling", "units"}
 
 
 def main() -> None:

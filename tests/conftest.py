@@ -5,10 +5,14 @@ import pytest
 import torch
 from hypothesis import settings
 
+from . import simulated_device
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+# A GPU where there is one. Otherwise a device that follows CUDA's rules.
+SECOND_DEVICE = "cuda" if torch.cuda.is_available() else simulated_device.NAME
+NO_DEVICE = pytest.mark.skipif(not SECOND_DEVICE, reason="no CUDA, and torch cannot simulate it")
 
 
 @pytest.fixture(autouse=True)
@@ -16,8 +20,11 @@ def seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_CUDA)])
+@pytest.fixture(params=["cpu", pytest.param(SECOND_DEVICE, marks=NO_DEVICE)])
 def device(request):
+    needs = request.node.get_closest_marker("needs_a_real_device")
+    if needs and request.param == simulated_device.NAME:
+        pytest.skip(f"the simulated device has no {needs.args[0]}")
     return request.param
 
 

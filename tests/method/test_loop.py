@@ -312,7 +312,7 @@ def test_H_is_kept_when_the_objective_changes(device, correction, steps_before, 
     job.opt.param_groups[0]["max_iter"] = 1
     job.step()
     u = job.x.detach() - x
-    assert torch.cosine_similarity(u, -H @ gradient, dim=0) == pytest.approx(1)
+    assert torch.cosine_similarity(u, -H @ gradient, dim=0).item() == pytest.approx(1)
     if not job.opt.report.skipped_updates:
         assert_near(job.H @ (job.x.grad - gradient), u, 1e-9)
     assert job.solve().converged

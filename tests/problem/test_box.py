@@ -49,7 +49,10 @@ def test_the_minimum_is_found_without_leaving_the_box(
     active &= job.x.grad.abs().cpu() > 10 * tolerance
     assert active.any()
     # In float32, the nearest number inside the box stands for 0.1.
-    assert_near(job.x.cpu().double()[active], expected[active], 3e-8 * (dtype == torch.float32))
+    assert_near(
+        job.x.cpu().double()[active], expected[active], 3e-8 if dtype == torch.float32 else 1e-15
+    )
+    assert dtype == torch.float32 or set(job.x.cpu()[active].tolist()) <= set(bounds)
 
 
 @pytest.mark.parametrize("search", ["auto", None])

@@ -79,6 +79,7 @@ def test_no_graph_is_retained(correction):
     assert not job.H.requires_grad
 
 
+@pytest.mark.needs_a_real_device("autocast")
 def test_an_enclosing_autocast_does_not_lower_the_optimizers_arithmetic(device, correction):
     x0 = torch.zeros(10)
     inside, outside = (Job(x0=x0, device=device, state_dtype=x0.dtype, **correction) for _ in "ab")
@@ -90,6 +91,7 @@ def test_an_enclosing_autocast_does_not_lower_the_optimizers_arithmetic(device, 
     assert torch.equal(H, outside.H)
 
 
+@pytest.mark.needs_a_real_device("autocast")
 def test_the_closure_runs_in_the_enclosing_autocast_on_fresh_weights(device):
     model, inputs = nn.Linear(4, 1, device=device), torch.randn(50, 4, device=device)
     targets, dtypes = inputs.sum(1, keepdim=True), set()

@@ -93,6 +93,7 @@ def test_strides_shapes_and_dtypes_are_kept(device, correction):
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.needs_a_real_device("conjugate tensors")
 def test_complex_least_squares(device, correction, dtype):
     A, target = torch.randn(9, 3, dtype=dtype).to(device), torch.randn(3, dtype=dtype).to(device)
     real, z = zeros(1, device=device), zeros(3, dtype=dtype, device=device)
@@ -104,6 +105,7 @@ def test_complex_least_squares(device, correction, dtype):
     assert len(opt.inverse_hessian()) == 7
 
 
+@pytest.mark.needs_a_real_device("sparse tensors")
 def test_sparse_gradients(device, correction):
     table = nn.Embedding(5, 2, sparse=True, dtype=torch.float64, device=device)
     untouched, rows = table.weight[1].clone(), torch.tensor([0, 3, 3], device=device)
