@@ -157,7 +157,7 @@ def test_a_gradient_that_is_not_the_losss_ends_soon_at_the_best_point(start, nam
     report = job.solve()
     assert report.status is Status.SEARCH_FAILED
     assert "disagree" in report.status.message
-    assert report.evaluations < 600
+    assert report.evaluations < 450
     assert report.loss == min(losses) == fun(job.x).item()
 
 
@@ -263,6 +263,36 @@ def test_separable_rows_converge_where_the_loss_has_a_minimum(fun):
 )
 def test_an_unbounded_valley_is_named(start, dtype, fun):
     assert start(fun, vector(1, 2).to(dtype)).solve(max_iter=1000).status is Status.UNBOUNDED
+
+
+def test_unit_steps_that_run_away_end_before_they_overflow():
+    result = minimize(lambda x: -x.dot(x), vector(1, 2), L=1.0, M=0, line_search_fn=None)
+    assert result.status is Status.UNBOUNDED
+    assert result.x.max() < 1e32
+
+
+def test_tolerance_change_holds_for_the_loss_and_for_the_parameters_alone():
+    small_loss = minimize(lambda x: 1e-12 * bowl(x), vector(0, 3), tolerance_change=1e-9)
+    small_x = minimize(lambda x: bowl(1e12 * x), vector(0, 3e-12), tolerance_change=1e-9)
+    for result in (small_loss, small_x):
+        assert (result.status, result.iterations) == (Status.CHANGE_TOLERANCE, 1)
+
+
+@pytest.mark.filterwarnings("ignore:the closure changes the parameters")
+def test_unit_steps_that_the_closure_always_undoes_end():
+    def clamped(x):
+        x.data.clamp_(max=0.5)
+        return bowl(x)
+
+    job = Job(clamped, vector(0.5, 0.5), L=10.0, line_search_fn=None)
+    assert job.solve(max_iter=200).status is Status.SEARCH_FAILED
+
+
+def test_a_compressed_H_that_crawls_is_rescaled():
+    fit = UnscaledFit(next(designs(seed=7, sizes=(40,)))._replace(dtype=torch.float64))
+    model = fit.model()
+    optimizer = SR1CS(model.parameters(), history_size=3)
+    assert optimizer.solve(closure_for(lambda: fit.loss(model)), max_iter=450).restarts == 1
 
 
 def test_an_H_that_only_skips_is_replaced():

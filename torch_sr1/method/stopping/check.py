@@ -17,7 +17,7 @@ from ...problem.objective import Objective, Point
 from ..noise import Noise
 from .hessian import scaled_hessian
 from .lanczos import negative_curvature
-from .newton import FIRST_STEPS, MAX_STEPS, newton_step
+from .newton import newton_step
 from .probes import OutsideTheDomain, Probing, random_shares
 from .scaling import SHORTEST_STEP, Scaling, measure_scaling
 
@@ -65,10 +65,10 @@ def check(
         return Finding(math.inf, noise.at(point.loss), point, is_blocked=True)
     around = _Surroundings(objective, point, scaling, lowest=point)
     try:
-        step, predicted = yield from around.try_newton(H, MAX_STEPS)
+        step, predicted = yield from around.try_newton(H)
         if scaling.is_saturated and predicted > scaling.noise and not around.has_lower_point:
             # Some saturated weight's step may still be too long for its products to be linear.
-            step, predicted = yield from around.try_newton(H, MAX_STEPS, SHORT_PROBE)
+            step, predicted = yield from around.try_newton(H, SHORT_PROBE)
     except OutsideTheDomain:
         return around.finding(math.inf)._replace(is_blocked=True)
     if not predicted <= scaling.noise:
@@ -85,17 +85,6 @@ def check(
         yield from around.leave_a_saddle(lanczos_steps)
     # H has done what the gradient allows, and at a saddle the scaling says little.
     return around.finding(predicted)._replace(units=None)
-
-
-def rescale(
-    objective: Objective, point: Point, noise: Noise, H: InverseHessian | None
-) -> Probing[Finding]:
-    """The check's first steps alone: what do a few evaluations gain in the measured scaling?"""
-    if scaling := (yield from measure_scaling(objective, point, noise, H)):
-        around = _Surroundings(objective, point, scaling, lowest=point)
-        with suppress(OutsideTheDomain):
-            return around.finding((yield from around.try_newton(H, FIRST_STEPS))[1])
-    return Finding(math.inf, noise.at(point.loss), point, is_blocked=True)
 
 
 def _confirmed(noise: Noise, point: Point, objective: Objective) -> Probing[Noise]:
@@ -133,7 +122,7 @@ class _Surroundings:
         return Finding(predicted, scaling.noise, self.lowest, scaling.units(), False, is_wrong)
 
     def try_newton(
-        self, H: InverseHessian | None, max_steps: int, probe_share: float = 1.0
+        self, H: InverseHessian | None, probe_share: float = 1.0
     ) -> Probing[tuple[Tensor, float]]:
         """Newton's step and its predicted decrease. If that is above the noise, the step is tried.
 
@@ -144,7 +133,7 @@ class _Surroundings:
         slope = objective.read(point.gradient.dot(to_bounds))[0] if objective.box else 0.0
         for _ in range(ACTIVE_SETS):
             hessian = yield from scaled_hessian(objective, point, scaling, held, probe_share)
-            step, predicted = yield from newton_step(hessian, scaling, H, max_steps)
+            step, predicted = yield from newton_step(hessian, scaling, H)
             step, predicted = step + to_bounds, predicted - slope
             if predicted <= scaling.noise:
                 break

@@ -26,7 +26,7 @@ STEPS_PER_PARAMETER, MAX_STEPS = 4, 600
 
 
 def newton_step(
-    hessian: ScaledHessian, scaling: Scaling, H: InverseHessian | None, max_steps: int
+    hessian: ScaledHessian, scaling: Scaling, H: InverseHessian | None
 ) -> Probing[tuple[Tensor, float]]:
     """The step and its predicted decrease."""
     read, units, length, soft = hessian.objective.read, hessian.units, hessian.length, SOFT
@@ -39,7 +39,7 @@ def newton_step(
     (square,) = read(least.dot(least))
     softest = SOFTEST if hessian.objective.eps < SOFTEST else SOFT
 
-    for count in range(min(FIRST_STEPS + STEPS_PER_PARAMETER * len(step), max_steps)):
+    for count in range(min(FIRST_STEPS + STEPS_PER_PARAMETER * len(step), MAX_STEPS)):
         may_hide = square / 2 / (softest if count < FIRST_STEPS else soft)
         # Beyond the target, a decrease is plain and its size irrelevant.
         if not may_hide > scaling.noise or decrease > scaling.target:

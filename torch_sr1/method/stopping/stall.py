@@ -18,7 +18,7 @@ PATIENCE, PATIENCE_SHARE = 10, 0.2
 # costs about ten evaluations, and a sound iteration makes up for a few skips.
 SKIPPED, FAILED_SEARCH, SOUND, MAX_SETBACKS = 1, 10, -3, 40
 # A compressed H never learns the scaling, and may crawl without stalling. So after this many
-# iterations, and whenever they have doubled, a rescaled step is compared with the last `WINDOW`.
+# iterations, and whenever they have doubled, the check's step is compared with the last `WINDOW`.
 FIRST_RESCALING, WINDOW = 400, 100
 
 

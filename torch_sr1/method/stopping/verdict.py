@@ -19,7 +19,7 @@ from ..direction.secant import SecantPair
 from ..noise import Noise
 from ..outcome import Miss, Step
 from ..update.formulas import Update
-from .check import Finding, check, rescale
+from .check import Finding, check
 from .probes import Inquiry, Probing
 from .ray import has_no_minimum, margin_of_tail
 from .stall import Stall
@@ -41,7 +41,7 @@ class Stage(Enum):
     RAY = "ray"
     """The loss falls like a tail. Has it a minimum?"""
     RESCALING = "rescaling"
-    """A compressed H may be crawling. Would a new scaling do better?"""
+    """A compressed H may be crawling. Would the check's step do better?"""
     CHECK = "check"
     ENDED = "ended"
 
@@ -176,8 +176,6 @@ class Verdict:
         is_unbounded = yield from has_no_minimum(objective, point)
         if is_unbounded or stage is Stage.RAY:
             return is_unbounded
-        if stage is Stage.RESCALING:
-            return (yield from rescale(objective, point, self.noise, H))
         steps = LANCZOS_STEPS + int(LANCZOS_SHARE * self.ending.stall.iterations)
         return (yield from check(objective, point, self.noise, H, steps))
 
