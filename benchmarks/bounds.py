@@ -13,7 +13,7 @@ from examples.common.race import Method, Trace, above_lowest, draw, panels, race
 from .logistic import Case
 from .output import Result, evaluations_to_target
 from .peers import lbfgsb
-from .problems.bounded import LOGISTIC_BOXES, boxed_mgh, deconvolution_data, image
+from .problems.bounded import LOGISTIC_BOXES, boxed_mgh, deconvolution_data, image, texture
 from .problems.fit import BUDGET, Fit
 
 IMAGE_HISTORY = 10
@@ -83,6 +83,19 @@ def image_row(pixels: int, repeats: int) -> list[object]:
     ]
 
 
+def texture_table() -> str:
+    """The optimizer's own time for an evaluation, with bounds and without."""
+
+    def own_seconds(is_bounded: bool) -> float:
+        params, loss, bounds = texture()
+        method = sr1cs(bounds=bounds if is_bounded else None, history_size=100)
+        trace = race(method, params, loss, 400)
+        return (trace.seconds - trace.closure_seconds) / trace.evaluations
+
+    ratio = median(own_seconds(True) / own_seconds(False) for _ in range(3))
+    return table(["64 x 64 x 3 texture", "SR1CS"], [["own time, bounds / none", f"{ratio:.1f}"]])
+
+
 def run(data: Path) -> Result:
     columns = {}
     for name, bounds in LOGISTIC_BOXES.items():
@@ -109,4 +122,4 @@ def run(data: Path) -> Result:
     for panel, (name, traces) in zip(axes, columns.items(), strict=True):
         curves = {label: trace.losses for label, trace in zip(labels, traces, strict=True)}
         draw(panel, above_lowest(curves), name, "loss above the lowest")
-    return [table(["evaluations", *labels], counts), images], figure
+    return [table(["evaluations", *labels], counts), images, texture_table()], figure

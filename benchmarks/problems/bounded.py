@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, conv2d, mse_loss, softplus
 
 from .fit import Fit
 from .mgh import mgh_fits
@@ -48,6 +48,24 @@ def image(pixels: int, seed: int = 0) -> Bounded:
         return (blurred(x) - seen).square().sum() + 1e-3 * edges
 
     return [x], loss, (0, 1)
+
+
+def texture(seed: int = 0) -> Bounded:
+    """Match the Gram matrices of a picture's random features. Thousands of pixels change sides."""
+    torch.manual_seed(seed)
+    filters = [torch.randn(32, 3, 3, 3).double() / 5, torch.randn(32, 32, 3, 3).double() / 17]
+
+    def grams(picture: Tensor) -> list[Tensor]:
+        found = []
+        for weights in filters:
+            picture = softplus(conv2d(picture, weights, stride=2), beta=4)
+            found.append((rows := picture.flatten(1)) @ rows.T / rows.shape[1])
+        return found
+
+    field = avg_pool2d(torch.randn(3, 66, 66, dtype=torch.float64), 3, stride=1)
+    wanted = grams((0.5 + 3 * field).clamp(0, 1))
+    x = torch.rand_like(field).requires_grad_()
+    return [x], lambda: sum(map(mse_loss, grams(x), wanted)), (0, 1)
 
 
 def boxed_mgh(minimiser: Callable[[Fit], Tensor]) -> Iterator[tuple[Fit, tuple[Tensor, Tensor]]]:

@@ -1,19 +1,23 @@
 import itertools
 import math
+from unittest import mock
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.problems.bounded import texture
+from torch_sr1 import SR1CS
 from torch_sr1.curvature.budget import Plan
 from torch_sr1.curvature.inverse_hessian import InverseHessian
+from torch_sr1.curvature.restricted import Restricted
 from torch_sr1.method.direction import box_step as module
 from torch_sr1.method.direction.box_step import box_step
 from torch_sr1.problem.box import Box
 from torch_sr1.problem.objective import Point
 
-from ..helpers import assert_near, vector
+from ..helpers import assert_near, closure_for, vector
 
 N = 5
 
@@ -72,6 +76,34 @@ def test_the_active_set_method_solves_it_too(problem):
         d, size = box_step(H, box, point, -(H @ point.gradient))
     assert_near(d, brute_force(G, box, point), 1e-7 * (1 + d.abs().max().item()))
     assert size.item() == pytest.approx((d @ G @ d).item(), rel=1e-6, abs=1e-9)
+
+
+@settings(max_examples=150)
+@given(PROBLEMS)
+def test_a_clamped_step_is_feasible_descends_and_knows_its_size(problem):
+    H, box, point = problem
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(module, "MANY", 0)
+        for _ in range(2):  # The second starts from the first's set.
+            d, size = box_step(H, box, point, -(H @ point.gradient))
+            assert box.longest_step(point.x, d) > 1 - 1e-12
+            assert (point.gradient @ d < 0) == box.projected(point.x, point.gradient).any()
+            expected = (d @ H.to_dense().inverse() @ d).item()
+            assert size.item() == pytest.approx(expected, rel=1e-6, abs=1e-9)
+
+
+def test_a_texture_takes_few_solves_and_resumes_bit_for_bit():
+    (x,), loss, bounds = texture()
+    optimizer = SR1CS([x], bounds=bounds, history_size=20)
+    with mock.patch.object(Restricted, "solve", autospec=True, side_effect=Restricted.solve) as spy:
+        optimizer.solve(closure_for(loss), max_iter=50)
+    assert spy.call_count < 100
+    saved, before, ends = optimizer.state_dict(), x.detach().clone(), []
+    for _ in range(2):
+        ends.append(optimizer.solve(closure_for(loss), max_iter=5))
+        x.data.copy_(before)
+        optimizer.load_state_dict(saved)
+    assert ends[0] == ends[1]
 
 
 @given(PROBLEMS)

@@ -80,6 +80,13 @@ class InverseHessian:
             block.addmm_(columns.T, columns * signs[:, None])
         return block
 
+    def inverse_form(self, vector: Tensor) -> Tensor:
+        """vector' H^-1 vector, while D is not dense (Woodbury)."""
+        vector = vector if self.units is None else vector / self.units
+        along, inner = self.terms.along(vector), (self.base * self.terms.signs).diag()
+        solved: Tensor = torch.linalg.solve_ex(inner.add_(self.terms.gram()), along).result
+        return (vector.dot(vector) - along.dot(solved)) / (self.base * self.scale)
+
     def can_hold(self, tau: float, size: float = 0.0) -> bool:
         """Whether scaling by tau and adding terms of this size stays far from overflow."""
         scale, limit = self.scale * tau, self._limit
@@ -131,7 +138,7 @@ class InverseHessian:
         """Zero what ties these coordinates to any other. H stays positive definite."""
         for rows, _ in self.terms:
             rows[:, part] = 0
-        self.terms.known_gram = None
+        self.terms.forget_grams()
         if self._dense is not None:
             self._dense.decouple(part)
 

@@ -35,6 +35,11 @@ class Restricted:
         self._held.index_copy_(0, indices, held)
         self._right.index_copy_(0, indices, right)
 
+    def leave_for_the_next(self) -> None:
+        """The next iteration's set will differ little from this one, which ends here."""
+        if self._sums is not None:
+            self._H.terms.known_gram = self._held, self._sums[0]
+
     @without_tf32
     def solve(self) -> Tensor:
         """(H - K) z."""

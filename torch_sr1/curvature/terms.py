@@ -21,7 +21,8 @@ class Terms:
         self.capacity = capacity
         self.count = 0
         self.known_gram: tuple[Tensor, Tensor] | None = None
-        """The last `gram_over`, with its argument. Whatever changes a row must drop it."""
+        """The last `gram_over`, with its argument."""
+        self._gram = like.new_zeros(0, 0)
         self._signs = like.new_ones(capacity)
         self._height = max(BLOCK_ROWS, BLOCK_ENTRIES // max(n, 1))
         self._slabs = slab_count(like.device) if n >= SHORTEST_SHARED else 1
@@ -55,28 +56,40 @@ class Terms:
     def resize(self, count: int) -> None:
         """Use the first `count` rows. The blocks stay allocated."""
         if count <= self.count:
-            self.known_gram = None
+            self.forget_grams()
         del self._in_use[min(self.count, count) // self._height :]
         self.count = count
 
+    def forget_grams(self) -> None:
+        """Whatever changes a row must call this."""
+        self.known_gram, self._gram = None, self._gram.new_zeros(0, 0)
+
     def add_product(self, vector: Tensor, out: Tensor) -> None:
         """out += V' diag(signs) V vector. Each block is read twice while it is still in cache."""
-        slabs = self._slabs
-        if slabs == 1:
-            for rows, signs in self:
-                out.addmv_(rows.t(), torch.mv(rows, vector).mul_(signs))
-            return
-        # A thread takes the same columns both times, and a few may be left over.
-        width, rest = divmod(self.n, slabs)
-        by_slab, out_by_slab = (v[: self.n - rest].view(slabs, 1, width) for v in (vector, out))
         for rows, signs in self:
-            columns = rows.as_strided((slabs, len(signs), width), (width, self.n, 1))
-            weights = torch.bmm(by_slab, columns.mT).sum((0, 1))
-            if rest:
-                weights.addmv_(rows[:, -rest:], vector[-rest:])
-            out_by_slab.baddbmm_(weights.mul_(signs).expand(slabs, 1, -1), columns)
-            if rest:
-                out[-rest:].addmv_(rows[:, -rest:].t(), weights)
+            self._add_mixture(rows, self._along(rows, vector).mul_(signs), out)
+
+    def _along(self, rows: Tensor, vector: Tensor) -> Tensor:
+        if self._slabs == 1:
+            return torch.mv(rows, vector)
+        columns, by_slab, shared = self._by_slab(rows, vector)
+        weights = torch.bmm(by_slab, columns.mT).sum((0, 1))
+        return weights.addmv_(rows[:, shared:], vector[shared:]) if shared < self.n else weights
+
+    def _add_mixture(self, rows: Tensor, weights: Tensor, out: Tensor) -> None:
+        if self._slabs == 1:
+            out.addmv_(rows.t(), weights)
+            return
+        columns, by_slab, shared = self._by_slab(rows, out)
+        by_slab.baddbmm_(weights.expand(self._slabs, 1, -1), columns)
+        if shared < self.n:
+            out[shared:].addmv_(rows[:, shared:].t(), weights)
+
+    def _by_slab(self, rows: Tensor, vector: Tensor) -> tuple[Tensor, Tensor, int]:
+        """A thread takes the same columns every time. The last number says how many are shared."""
+        slabs, width = self._slabs, self.n // self._slabs
+        columns = rows.as_strided((slabs, len(rows), width), (width, self.n, 1))
+        return columns, vector[: slabs * width].view(slabs, 1, width), slabs * width
 
     @property
     def signs(self) -> Tensor:
@@ -85,11 +98,11 @@ class Terms:
     def add_mixture(self, weights: Tensor, out: Tensor) -> None:
         """out += V' weights."""
         for (rows, _), some in zip(self, weights.split(self._height), strict=True):
-            out.addmv_(rows.t(), some)
+            self._add_mixture(rows, some, out)
 
     def along(self, vector: Tensor) -> Tensor:
         """V vector."""
-        return torch.cat([torch.mv(rows, vector) for rows, _ in self])
+        return torch.cat([self._along(rows, vector) for rows, _ in self])
 
     def strips(self, columns: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """These columns of V, a few vectors' worth at a time."""
@@ -98,6 +111,18 @@ class Terms:
             some = slice(start, start + width)
             parts = [rows.gather(1, columns[some].expand(len(rows), -1)) for rows, _ in self]
             yield some, parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def gram(self) -> Tensor:
+        """V V'. Each row is computed the same way whenever it is, so a checkpoint needs none."""
+        known, gram = len(self._gram), self._gram.new_empty(self.count, self.count)
+        gram[:known, :known] = self._gram
+        for i in range(known, self.count):
+            starts = range(0, i + 1, self._height)
+            blocks = (block[: i + 1 - at] for block, at in zip(self._blocks, starts, strict=False))
+            row = torch.cat([self._along(rows, self._rows[i]) for rows in blocks])
+            gram[i, : i + 1] = gram[: i + 1, i] = row
+        self._gram = gram
+        return gram
 
     def gram_over(self, held: Tensor) -> Tensor:
         """V diag(held) V', mended from the last one: few rows are new, and few columns change."""

@@ -25,57 +25,107 @@ from ...problem.objective import Point
 PATIENCE = 3
 # For each of the two methods. Pivoting usually takes one to four.
 MAX_SOLVES = 50
+# With more coordinates than this, as in an image, the exact step is not worth its solves.
+MANY = 4096
+# A solution that is merely clamped must give this share of the decrease that is in sight.
+KEPT_DECREASE = 0.5
 
 
 class _Model:
     """The model, with some coordinates held: `side` is 1 on a lower bound, and -1 on an upper."""
 
-    def __init__(self, H: InverseHessian, box: Box, point: Point, free_step: Tensor) -> None:
+    def __init__(
+        self,
+        H: InverseHessian,
+        box: Box,
+        point: Point,
+        free_step: Tensor,
+        guess: Tensor | None = None,
+    ) -> None:
+        """It starts with the active coordinates held, and any that `guess` marks with a 1."""
         self.below, self.above = box.lower - point.x, box.upper - point.x
         self._gradient, self._free_step = point.gradient, free_step
         self.side = (point.gradient - box.projected(point.x, point.gradient)).sign_()
+        target = -free_step
+        if guess is not None:
+            nearer = torch.where(-self.below < self.above, self.below, self.above)
+            is_guessed = (guess > 0) & (self.side == 0) & nearer.isfinite()
+            self.side = torch.where(is_guessed, (nearer == self.below) * 2.0 - 1, self.side)
+            target += torch.where(is_guessed, nearer, 0.0)
         held = self.side.abs()
-        self._restricted = Restricted(H, held, (free_step * held).neg_())
-        self.wish = self._restricted.solve().add_(free_step)
+        self.restricted = Restricted(H, held, target.mul_(held))
+        self.solve()
 
     def hold(self, indices: Tensor, side: Tensor) -> None:
-        """Give these indices a new side, and solve again."""
+        """Give these indices a new side."""
         self.side.index_copy_(0, indices, side)
         distance = torch.where(side > 0, self.below[indices], self.above[indices])
         target = torch.where(side != 0, distance - self._free_step[indices], 0.0)
-        self._restricted.change(indices, side.abs(), target)
-        self.wish = self._restricted.solve().add_(self._free_step)
+        self.restricted.change(indices, side.abs(), target)
+
+    def solve(self) -> None:
+        self.wish = self.restricted.solve().add_(self._free_step)
+
+    def solution(self) -> Tensor:
+        """The step with the held coordinates on their bounds. The others may leave the box."""
+        return torch.where(self.side == 0, self.wish, self.below.where(self.side > 0, self.above))
 
     def times_inverse(self, d: Tensor) -> Tensor:
-        """H^-1 d, for the step that has the held coordinates on their bounds."""
-        return (d - self.wish).div_(self._restricted.diagonal).sub_(self._gradient)
+        """H^-1 d, for d = `solution()`."""
+        return (d - self.wish).div_(self.restricted.diagonal).sub_(self._gradient)
 
 
 def box_step(H: InverseHessian, box: Box, point: Point, free_step: Tensor) -> tuple[Tensor, Tensor]:
     """From -Hg, return d and d'H^-1 d."""
-    model = _Model(H, box, point, free_step)
-    fewest, patience = len(free_step) + 1, PATIENCE
+    last = H.terms.known_gram
+    model = _Model(H, box, point, free_step, guess=last[0] if last else None)
+    step = _pivot(model, H, point.gradient)
+    model.restricted.leave_for_the_next()
+    return step or _descend(_Model(H, box, point, free_step))
+
+
+def _pivot(model: _Model, H: InverseHessian, gradient: Tensor) -> tuple[Tensor, Tensor] | None:
+    """None if it cycles."""
+    fewest, patience = len(gradient) + 1, PATIENCE
+    may_clamp = len(gradient) > MANY and H.terms.count and not H.is_dense
     for _ in range(MAX_SOLVES):
         d = model.wish.clamp(model.below, model.above)
         sides = (d - model.wish).sign_()
         wrong = (sides != model.side).nonzero()[:, 0]
         if len(wrong) == 0:
             return d, d.dot(model.times_inverse(d))
+        clamped = _clamped(model, H, gradient) if may_clamp else None
         fewest, patience = (len(wrong), PATIENCE) if len(wrong) < fewest else (fewest, patience - 1)
-        if patience < 0:
+        if patience < 0 and not clamped:
             break
         # A coordinate is freed before it may cross to its other bound.
         may_hold = (model.side[wrong] == 0) | (model.below[wrong] == model.above[wrong])
         model.hold(wrong, sides[wrong] * may_hold)
-    return _descend(_Model(H, box, point, free_step))
+        if clamped:
+            return clamped  # The next iteration starts from the mended set.
+        model.solve()
+    return None
+
+
+def _clamped(model: _Model, H: InverseHessian, gradient: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The present solution, put in the box as L-BFGS-B does, unless that spoils it."""
+    solution = model.solution()
+    d = solution.clamp(model.below, model.above)
+    cut, inverse = d - solution, model.times_inverse(solution)
+    size = (d + cut).dot(inverse) + H.inverse_form(cut)
+    # Coordinates that are wrongly held would each add a decrease of their own.
+    pull = model.wish.clamp(model.below, model.above).sub_(d)
+    whole = gradient.dot(solution) + solution.dot(inverse) / 2
+    whole -= pull.dot(pull / model.restricted.diagonal) / 2
+    is_good = (gradient.dot(d) + size / 2 <= KEPT_DECREASE * whole) & (whole < 0) & (size > 0)
+    return (d, size) if is_good else None
 
 
 def _descend(model: _Model) -> tuple[Tensor, Tensor]:
     """From d = 0, go towards each solution as far as the box allows. The model only falls."""
     d, inverse_d = torch.zeros_like(model.wish), torch.zeros_like(model.wish)
     for solves in count():
-        bounds = torch.where(model.side > 0, model.below, model.above)
-        goal = torch.where(model.side == 0, model.wish, bounds)
+        goal = model.solution()
         inside = goal.clamp(model.below, model.above)
         shares = torch.where(inside != goal, (inside - d) / (goal - d), 1.0)
         share = shares.min()
@@ -90,4 +140,5 @@ def _descend(model: _Model) -> tuple[Tensor, Tensor]:
         if len(changing) == 0 or not share >= 0 or (solves >= MAX_SOLVES and share > 0):
             break
         model.hold(changing, sides[changing])
+        model.solve()
     return d.clamp(model.below, model.above), d.dot(inverse_d)
