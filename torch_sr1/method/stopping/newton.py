@@ -23,6 +23,8 @@ SOFT = 1e-8
 SOFT_BESIDE_SATURATION = 4e-5
 # Rounding makes conjugate gradients take several times their n steps.
 STEPS_PER_PARAMETER, MAX_STEPS = 4, 600
+# If even those do not finish, they are taken to have found one part in this many of the decrease.
+UNFINISHED = 10
 
 
 def newton_step(
@@ -61,6 +63,8 @@ def newton_step(
         ahead = _preconditioned(residual, units, H)
         direction = direction.mul_(-ahead.dot(product) / curvature).add_(ahead)
         del ahead, product  # They would add to the peak during the next probe.
+    else:
+        decrease *= UNFINISHED
     # What is left of the residual is worth at least this, since curvatures are about 1.
     return step.mul_(units), decrease + square / 2
 
