@@ -28,12 +28,17 @@ def main() -> None:
         lambda parameters: (signal(parameters, t) - measured).square().sum(),
         guess,
         bounds=(lower, None),
+        covariance=True,
     )
+
+    # For a sum of squares, the covariance is scaled by twice the residuals' variance.
+    errors = (2 * result.loss / (len(t) - len(guess)) * result.covariance.diagonal()).sqrt()
 
     print(result)
     names = "amplitude", "decay time", "frequency", "phase"
     columns = [[f"{value:.4g}" for value in column] for column in (guess, result.x, true)]
-    print(table(["", "guess", "fit", "true"], zip(names, *columns, strict=True)))
+    columns.append([f"{error:.2g}" for error in errors])
+    print(table(["", "guess", "fit", "true", "standard error"], zip(names, *columns, strict=True)))
     figure, (panel,) = panels(1)
     panel.plot(1e3 * t, measured, ".", color="grey", label="measured")
     panel.plot(1e3 * t, signal(guess, t), ":", label="guess")

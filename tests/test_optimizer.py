@@ -23,6 +23,7 @@ def test_the_public_surface():
     assert torch_sr1.__version__ == importlib.metadata.version("torch_sr1")
     added = set(dir(Job().opt)) - set(dir(torch.optim.SGD([vector(0)])))
     assert {name for name in added if name[0] != "_"} == {
+        "covariance",
         "inverse_hessian",
         "report",
         "reset",

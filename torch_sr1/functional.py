@@ -18,9 +18,13 @@ class MinimizeResult(Report):
     """A `Report`, and the point `x` that it describes."""
 
     x: Tensor = field(compare=False)
+    covariance: Tensor | None = field(default=None, compare=False, kw_only=True)
+    """As from `SR1CS.covariance`, if it was asked for."""
 
 
-def minimize(fun: Callable[[Tensor], Tensor], x0: Tensor, **options: Any) -> MinimizeResult:
+def minimize(
+    fun: Callable[[Tensor], Tensor], x0: Tensor, *, covariance: bool = False, **options: Any
+) -> MinimizeResult:
     """Minimize `fun`, a differentiable scalar function of a tensor, from `x0`.
 
     `x0` is not modified. The result's `x` has its shape, dtype and device. `max_iter`, `progress`
@@ -48,5 +52,9 @@ def minimize(fun: Callable[[Tensor], Tensor], x0: Tensor, **options: Any) -> Min
         return loss
 
     for_solve = {name: options.pop(name) for name in _SOLVE_OPTIONS if name in options}
-    report = SR1CS([x], **options).solve(closure, **for_solve)
-    return MinimizeResult(**vars(report), x=x.detach())
+    optimizer = SR1CS([x], **options)
+    if covariance:
+        optimizer._setting_for_matrix("covariance=True")  # Refuses before the run, not after.
+    report = optimizer.solve(closure, **for_solve)
+    matrix = optimizer.covariance(closure) if covariance else None
+    return MinimizeResult(**vars(report), x=x.detach(), covariance=matrix)

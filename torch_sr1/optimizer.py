@@ -14,14 +14,17 @@ from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
 from .curvature.given import check_shape, factors_of
+from .measure.covariance import inverse_of_hessian
 from .method.update.measured import MeasuredRule
 from .method.update.paper import Corrections, PaperRule
 from .method.update.rule import Rule
 from .options import OPTION_NAMES, Options, check_option, read_options
-from .problem.bounds import are_equal, plain_bounds, read_box
+from .problem.bounds import are_equal, named_parameters, plain_bounds
 from .problem.closure import Function, uncompiled
+from .problem.group_options import PLAIN_FORM_OF, FlatOptions, plain_sides
 from .problem.objective import Objective
 from .problem.parameters import FlatParameters
+from .problem.penalty import plain_l1
 from .problem.ranks import Ranks
 from .report import Report
 from .saved import checkpoint
@@ -51,11 +54,13 @@ class SR1CS(torch.optim.Optimizer):
     Zhang and Chang, "Explicit Superlinear Convergence Rates of The SR1 Algorithm".
 
     Args:
-        params: Tensors, (name, tensor) pairs, or groups that agree on all options but `bounds`.
+        params: Tensors, (name, tensor) pairs, or groups that agree on all options but `bounds`
+            and `l1`.
         L: The inverse Hessian H starts as the inverse of L: a number, or a diagonal or a matrix
             over the flattened trainable parameters. None: its scale comes from the first step.
         M: The paper's correction; 0 is vanilla SR1. None: the correction is measured.
         bounds: (lower, upper). Each is None, a number, or broadcasts to every parameter.
+        l1: Adds sum(l1 |x|) to the loss, and gives exact zeros. A number, or broadcasts likewise.
         lr: Multiplies the first trial step of each iteration.
         max_iter: Iterations per `step()`.
         max_eval: A hard cap on closure calls per `step()` or `solve()`.
@@ -82,6 +87,7 @@ class SR1CS(torch.optim.Optimizer):
         L: ArrayLike | None = None,
         M: float | None = None,
         bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+        l1: ArrayLike | None = None,
         lr: float = 1.0,
         max_iter: int = 20,
         max_eval: int | None = None,
@@ -99,7 +105,7 @@ class SR1CS(torch.optim.Optimizer):
         self._session = Session(None if process_group is None else Ranks(process_group))
         self._constructed = False
         defaults = {name: check_option(name, arguments[name]) for name in OPTION_NAMES}
-        super().__init__(params, defaults | {"bounds": plain_bounds(bounds)})
+        super().__init__(params, defaults | {"bounds": plain_bounds(bounds), "l1": plain_l1(l1)})
         self._constructed = True
         setting = self._setting()
         if isinstance(setting.options.L, Tensor):
@@ -169,17 +175,23 @@ class SR1CS(torch.optim.Optimizer):
     def inverse_hessian(self) -> Tensor:
         """A dense n x n copy of H, over the flattened parameters that require a gradient.
 
-        H steers the search. It is not an estimate of a covariance.
+        H steers the search. For error bars, use `covariance`.
         """
-        options, flat, *_ = setting = self._setting()
-        needed = flat.n**2 * flat.dtype.itemsize
-        if needed > options.max_memory:
-            raise ValueError(
-                f"inverse_hessian() needs {needed} bytes for {flat.n} x {flat.n} entries, "
-                f"more than max_memory={options.max_memory}"
-            )
+        setting = self._setting_for_matrix("inverse_hessian()")
         with torch.inference_mode(False):
             return self._session.inverse_hessian(setting).to_dense()
+
+    @uncompiled
+    def covariance(self, closure: Callable[[], Any]) -> Tensor:
+        """The inverse of the loss's Hessian where the parameters stand, from about 6 n calls.
+
+        It spans the flattened parameters that require a gradient. Those on a bound, or zeroed by
+        `l1`, get zero rows. The parameters, their `.grad` and the optimizer are left as they were.
+        A ValueError names any parameters that the loss leaves undetermined.
+        """
+        setting = self._setting_for_matrix("covariance()")
+        names = [name for _, name, _ in named_parameters(self.param_groups)]
+        return inverse_of_hessian(self._session.objective(setting, closure), names)
 
     def reset(self) -> None:
         """Forget the curvature: the next step starts as a new optimizer would."""
@@ -192,10 +204,10 @@ class SR1CS(torch.optim.Optimizer):
             inherited = self.param_groups[0] if self._constructed else self.defaults
             for name in OPTION_NAMES:
                 param_group[name] = check_option(name, param_group.get(name, inherited[name]))
-            has_own_bounds = "bounds" in param_group
-            bounds = param_group.get("bounds", self.defaults.get("bounds"))
-            param_group["bounds"] = plain_bounds(bounds)
-            self._drop_repeats(param_group, has_own_bounds)
+            own = [name for name in PLAIN_FORM_OF if name in param_group]
+            for name, plain in PLAIN_FORM_OF.items():
+                param_group[name] = plain(param_group.get(name, self.defaults.get(name)))
+            self._drop_repeats(param_group, own)
         super().add_param_group(param_group)
         if self._constructed:
             try:
@@ -240,7 +252,7 @@ class SR1CS(torch.optim.Optimizer):
                 raise ValueError(checkpoint.FOREIGN) from None
             raise damaged(f"its parameter groups lack {error}") from None
         solver_state = checkpoint.load(saved, params, flat.like)
-        read_box(groups, flat)
+        FlatOptions().of(groups, flat)
         if isinstance(options.L, Tensor):
             # The parameters that were frozen for it may be frozen again after the load.
             check_shape(options.L, solver_state.descent.H.n if solver_state else flat.n)
@@ -251,9 +263,10 @@ class SR1CS(torch.optim.Optimizer):
                 {"defaults": state["defaults"], "state": defaultdict(dict), "param_groups": []}
             )
             self._constructed = True
-        # Format 1 knew no bounds, and leaves this optimizer's as they are.
+        # A format that knew no bounds, or no l1, leaves this optimizer's as they are.
         for group, present in zip(groups, self.param_groups or groups, strict=True):
-            group.setdefault("bounds", present.get("bounds"))
+            for name in PLAIN_FORM_OF:
+                group.setdefault(name, present.get(name))
         # In place, so that it reaches the optimizer inside a wrapper.
         self.param_groups[:] = groups
         self.state.clear()
@@ -264,7 +277,17 @@ class SR1CS(torch.optim.Optimizer):
         return {checkpoint.KEY: checkpoint.save(self._session.state, self._parameters())}
 
     def _setting(self) -> Setting:
-        return Setting.of(self.param_groups, self._session.boxes)
+        return Setting.of(self.param_groups, self._session.flat_options)
+
+    def _setting_for_matrix(self, caller: str) -> Setting:
+        options, flat, *_ = setting = self._setting()
+        needed = flat.n**2 * flat.dtype.itemsize
+        if needed > options.max_memory:
+            raise ValueError(
+                f"{caller} needs {needed} bytes for {flat.n} x {flat.n} entries, "
+                f"more than max_memory={options.max_memory}"
+            )
+        return setting
 
     @torch.inference_mode(False)
     def _times_inverse_hessian(self, vector: Tensor) -> Tensor:
@@ -273,7 +296,7 @@ class SR1CS(torch.optim.Optimizer):
 
     def _flat_bounds(self) -> tuple[NDArray[Any], NDArray[Any]]:
         """Of parameters on the CPU, rounded as the run rounds them."""
-        _, flat, _, box = self._setting()
+        _, flat, _, box, _ = self._setting()
         far = flat.like.new_full((flat.n,), math.inf)
         lower, upper = box or (-far, far)
         return lower.numpy(), upper.numpy()
@@ -296,7 +319,7 @@ class SR1CS(torch.optim.Optimizer):
     def _parameters(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
 
-    def _drop_repeats(self, group: dict[str, Any], has_own_bounds: bool) -> None:
+    def _drop_repeats(self, group: dict[str, Any], own_options: list[str]) -> None:
         """Keep the first mention of each parameter, so that tied weights count once."""
         if isinstance(group["params"], set):
             return  # The base class refuses it.
@@ -310,16 +333,13 @@ class SR1CS(torch.optim.Optimizer):
             if id(param) not in seen:
                 seen[id(param)] = group
                 group["params"].append(entry)
-            elif has_own_bounds and not _have_equal_bounds(group, seen[id(param)]):
-                raise ValueError(
-                    f"a parameter of shape {tuple(param.shape)} is in two groups with different "
-                    "bounds. List it once, with the bounds that it should have."
-                )
-
-
-def _have_equal_bounds(*groups: dict[str, Any]) -> bool:
-    one, other = (plain_bounds(group.get("bounds")) or (None, None) for group in groups)
-    return all(map(are_equal, one, other))
+            for name in own_options:
+                here, first = (plain_sides(g, name) for g in (group, seen[id(param)]))
+                if not all(map(are_equal, here, first)):
+                    raise ValueError(
+                        f"a parameter of shape {tuple(param.shape)} is in two groups with "
+                        f"different {name}. List it once, with the {name} that it should have."
+                    )
 
 
 def _plain(groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -327,6 +347,6 @@ def _plain(groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [
         group
         | {name: check_option(name, group[name]) for name in OPTION_NAMES}
-        | {"bounds": copy.deepcopy(plain_bounds(group.get("bounds")))}
+        | {name: copy.deepcopy(plain(group.get(name))) for name, plain in PLAIN_FORM_OF.items()}
         for group in groups
     ]

@@ -18,8 +18,8 @@ from .method.state import State
 from .method.update.paper import Corrections, first_H
 from .method.update.rule import Rule
 from .options import Options, read_options
-from .problem.bounds import BoxCache
 from .problem.box import Box
+from .problem.group_options import FlatOptions
 from .problem.objective import Objective
 from .problem.parameters import FlatParameters
 from .problem.ranks import Ranks, Roughly, several_ranks_are_running
@@ -36,9 +36,10 @@ class Setting(NamedTuple):
     flat: FlatParameters
     plan: Plan
     box: Box | None
+    l1: Tensor | None
 
     @classmethod
-    def of(cls, groups: list[dict[str, Any]], boxes: BoxCache) -> "Setting":
+    def of(cls, groups: list[dict[str, Any]], flat_options: FlatOptions) -> "Setting":
         """Check the groups, or raise a ValueError."""
         options, params = read_options(groups), [p for group in groups for p in group["params"]]
         if not params:
@@ -47,10 +48,10 @@ class Setting(NamedTuple):
         plan = plan_storage(flat.n, flat.dtype.itemsize, options.history_size, options.max_memory)
         if isinstance(options.L, Tensor):
             check_size(options.L, flat.n, plan)
-        return cls(options, flat, plan, boxes.box_for(groups, flat))
+        return cls(options, flat, plan, *flat_options.of(groups, flat))
 
     def new_descent(self) -> Descent:
-        options, flat, plan, _ = self
+        options, flat, plan, *_ = self
         if options.L is None:
             return Descent(InverseHessian(flat.n, plan, flat.like), calibrated=False)
         return Descent(first_H(options.L, flat, plan), calibrated=True)
@@ -65,7 +66,7 @@ class Session:
     state: State | None = None
     report: Report | None = None
     warned: set[str] = field(default_factory=set)
-    boxes: BoxCache = field(default_factory=BoxCache)
+    flat_options: FlatOptions = field(default_factory=FlatOptions)
 
     def run(
         self,
@@ -78,9 +79,7 @@ class Session:
     ) -> Any:
         """One `step()` or `solve()`. Return the closure's first result."""
         options = setting.options
-        objective = Objective(
-            setting.flat, closure, options.maximize, self.ranks, options.max_eval, setting.box
-        )
+        objective = self.objective(setting, closure, options.max_eval)
         self.warn_of_other_ranks()
 
         def after_iteration(report: Report) -> object:
@@ -104,6 +103,10 @@ class Session:
             )
         return objective.closure.first_result
 
+    def objective(self, setting: Setting, closure: Any, max_eval: int | None = None) -> Objective:
+        options, flat, _, box, l1 = setting
+        return Objective(flat, closure, options.maximize, self.ranks, max_eval, box, l1)
+
     @torch.inference_mode(False)
     def inverse_hessian(self, setting: Setting) -> InverseHessian:
         state = self._usable_state(setting)
@@ -121,7 +124,7 @@ class Session:
         self, setting: Setting, objective: Objective, make_rule: RuleMaker, max_iter: int
     ) -> Loop:
         """Evaluate the parameters as they stand, and keep as much of the state as still holds."""
-        state, trained = self._usable_state(setting), setting.flat.indices
+        state = self._usable_state(setting)
         if self.ranks is not None:
             self.ranks.require_equal(_facts(setting, state, max_iter), setting.flat.device)
         if state is not None:
@@ -132,12 +135,12 @@ class Session:
         if state is None:
             descent = setting.new_descent()
             descent.shape(rule, start)
-            state = State.starting_at(start, setting.box, trained, descent, corrections, digits)
+            state = State.starting_at(start, objective, descent, corrections)
         else:
             state.noise.eps, state.digits = objective.eps, digits
             if not is_same_objective(state, start, objective):
                 descent, digits.has_more = state.descent, False
-                state = State.starting_at(start, setting.box, trained, descent, corrections, digits)
+                state = State.starting_at(start, objective, descent, corrections)
         state.noise.eps = objective.eps
         state.descent.leave_out_unused(objective)
         self.state = state
@@ -172,7 +175,7 @@ class Session:
 
 def _facts(setting: Setting, state: State | None, max_iter: int) -> dict[str, object]:
     """What all ranks must share, each under the words that name it in an error."""
-    options, flat, _, box = setting
+    options, flat, _, box, l1 = setting
     advice = {
         "L": "Compute it once, or give estimate_smoothness the process_group.",
         "lr": "Feed a scheduler such as ReduceLROnPlateau optimizer.report.loss, the average.",
@@ -180,6 +183,7 @@ def _facts(setting: Setting, state: State | None, max_iter: int) -> dict[str, ob
     L = options.L.abs().sum().item() if isinstance(options.L, Tensor) else options.L
     bounds = torch.cat(box).cpu().numpy().tobytes() if box else None
     values = vars(options) | {"L": Roughly(L or 0), "max_iter": max_iter, "bounds": bounds}
+    values["l1"] = None if l1 is None else l1.cpu().numpy().tobytes()
     history = state and (state.ending.stall, state.point.loss, state.ending.stage, state.pace)
     return {
         "the parameters' sizes, dtypes or requires_grad. Build the same model on every rank.": (

@@ -79,10 +79,12 @@ def race(
     loss_fn: Closure,
     budget: int,
     target: float = -math.inf,
+    penalty: Callable[[], float] = float,
 ) -> Trace:
     """Run until the target loss, the budget of evaluations, or the method's own end.
 
     A run that is cut short leaves the parameters at its lowest loss, whatever the method.
+    `penalty` is what the method adds to the loss by itself.
     """
     params, trace = list(params), Trace()
     best = [p.detach().clone() for p in params]
@@ -93,7 +95,7 @@ def race(
             p.grad = None
         loss = loss_fn()
         loss.backward()
-        value, lowest = loss.item(), trace.loss if trace.losses else math.inf
+        value, lowest = loss.item() + penalty(), trace.loss if trace.losses else math.inf
         if value < lowest:
             lowest = value
             best[:] = [p.detach().clone() for p in params]

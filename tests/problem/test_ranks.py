@@ -138,6 +138,7 @@ def disagreements(rank, group):
         "scheduler": refusal(scheduled_by_its_own_loss),
         "option": refusal(Job(max_eval=[None, 5][rank], **group).step),
         "bounds": refusal(Job(bounds=(-rank, None), **group).step),
+        "l1": refusal(Job(l1=1 + rank, **group).step),
         "sizes": refusal(Job(x0=torch.zeros(3 + rank), **group).step),
         "same sum": refusal(Job(x0=shuffled, **group).step),
         "seeds": "".join({refusal(partial(seeded_apart, seed)) for seed in range(20)}),
@@ -157,6 +158,7 @@ def agreements(rank, group):
     jobs["compressed"] = Job(shard.loss, shard.zeros(), history_size=5, **group)
     jobs["restarts"] = Job(lambda x: shard.loss(x * units), shard.zeros(), **group)
     jobs["bounds"] = Job(shard.loss, shard.zeros(), bounds=(0, 0.2), history_size=5, **group)
+    jobs["l1"] = Job(shard.loss, shard.zeros(), l1=0.01, **group)
     jobs["last bit"] = Job(rosenbrock, vector(-1.2, 1 + rank * 2e-16), **group)
 
     product = InverseHessian.__matmul__
@@ -168,6 +170,8 @@ def agreements(rank, group):
         for name, job in jobs.items():
             results["bits", name] = job.solve().converged, job.x.detach()
 
+    job = Job(lambda x: shard.loss(x.repeat(30)), shard.zeros()[:5], **group)
+    results["bits", "covariance"] = job.solve().converged, job.opt.covariance(job.closure)
     job = Job(lambda x: (x - x.log()).sum(), vector(30, 0.01), **group)
     infinity = torch.tensor(math.inf) if rank else math.inf
     report = job.opt.solve(lambda: job.closure() if job.x.min() > 0 else infinity)
@@ -232,6 +236,7 @@ def test_several_ranks_without_a_group_warn_once(ranks):
         ("scheduler", "disagree on lr"),
         ("option", "disagree on max_eval"),
         ("sizes", "sizes"),
+        ("l1", "disagree on l1"),
         ("bounds", "disagree on bounds"),
     ],
 )
@@ -242,7 +247,18 @@ def test_refusals_reach_every_rank(ranks, case, cause):
 
 
 @pytest.mark.parametrize(
-    "name", ["terms", "paper", "compressed", "restarts", "bounds", "last bit", "float32 infinity"]
+    "name",
+    [
+        "terms",
+        "paper",
+        "compressed",
+        "restarts",
+        "bounds",
+        "l1",
+        "covariance",
+        "last bit",
+        "float32 infinity",
+    ],
 )
 def test_ranks_that_round_differently_end_with_the_same_bits(ranks, name):
     (converged, x), (also_converged, other_x) = (results["bits", name] for results in ranks)

@@ -43,15 +43,8 @@ def estimate_smoothness(
     objective = Objective(flat, closure, ranks=ranks)
     if ranks is not None:
         ranks.require_equal({"the number of parameters.": flat.n}, flat.device)
-    x, gradients = flat.read(), [p.grad for p in flat.params]
-    with objective.closure.arithmetic():
-        try:
-            top = _top_eigenvalue(objective, objective.start())
-        finally:
-            flat.write(x)
-            torch.clear_autocast_cache()
-            for p, gradient in zip(flat.params, gradients, strict=True):
-                p.grad = gradient
+    with objective.visiting():
+        top = _top_eigenvalue(objective, objective.start())
     if top == 0:
         raise ValueError("the Hessian is zero here, so it suggests no L. Leave L as None.")
     return MARGIN * top

@@ -8,6 +8,7 @@ import math
 
 import torch
 
+from ..problem.bounds import are_equal
 from ..problem.box import Box
 from ..problem.objective import Objective, Point
 from .state import State
@@ -17,14 +18,14 @@ LEEWAY = 16
 
 
 def is_same_objective(state: State, start: Point, objective: Objective) -> bool:
-    """Whether x and the bounds are the same, and the loss and gradient are within rounding."""
-    if not _is_same_box(state.box, objective.box):
+    """Whether x, the bounds and l1 are the same, and the loss and gradient are within rounding."""
+    if not (_is_same_box(state.box, objective.box) and are_equal(state.l1, objective.l1)):
         return False
     last, eps = state.point, objective.eps
-    change = start.gradient - last.gradient
-    if box := objective.box:
+    change = start.smooth_gradient - last.smooth_gradient
+    if box := objective.box_at(last):
         change.masked_fill_(
-            box.active(last.x, last.gradient) & box.active(last.x, start.gradient), 0
+            box.active(last.x, last.gradient) & box.active(last.x, last.gradient + change), 0
         )
     # last.x may have more digits than the parameters can hold.
     moved, largest_change = objective.read(

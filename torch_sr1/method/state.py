@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 
+from torch import Tensor
+
 from ..problem.box import Box
-from ..problem.objective import Point
+from ..problem.objective import Objective, Point
 from ..problem.precision import LossDigits
 from .direction.descent import Descent
 from .noise import Noise, Start
@@ -18,6 +20,8 @@ class State:
     """The indices of the parameters that x spans. It never changes."""
     box: Box | None
     """The bounds, which are part of the objective. It never changes."""
+    l1: Tensor | None
+    """So is the penalty."""
     descent: Descent
     """Writes itself. It outlives an objective."""
     corrections: Corrections
@@ -37,15 +41,14 @@ class State:
     def starting_at(
         cls,
         point: Point,
-        box: Box | None,
-        trained: list[int],
+        objective: Objective,
         descent: Descent,
         corrections: Corrections,
-        digits: LossDigits,
     ) -> "State":
         """The state for a new objective, so that no secant pair spans two."""
         ending, noise = (
             Ending.starting_at(point),
             Noise(Start(point.loss, point.grad_norm, point.x_norm)),
         )
-        return cls(trained, box, descent, corrections, point, ending, noise, digits)
+        given = objective.flat.indices, objective.box, objective.l1
+        return cls(*given, descent, corrections, point, ending, noise, objective.digits)

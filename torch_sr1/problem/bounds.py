@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -16,24 +16,6 @@ from .parameters import FlatParameters, off_mps
 
 Side = float | Tensor | None
 _NOT_AS_IN_SCIPY = "SciPy's (min, max) for each variable would be tuple(zip(*pairs)) here"
-
-
-class BoxCache:
-    """Building a box takes a host read for each parameter, so it is kept while nothing changes."""
-
-    def __init__(self) -> None:
-        self._built_from: list[Any] = []
-        self._box: Box | None = None
-
-    def box_for(self, groups: Sequence[Mapping[str, Any]], flat: FlatParameters) -> Box | None:
-        layout = [[(p.shape, p.dtype, p.requires_grad) for p in g["params"]] for g in groups]
-        sides = [side for g in groups for side in plain_bounds(g.get("bounds")) or (None, None)]
-        now = [(layout, flat.device, flat.dtype), *sides]
-        # By value, since a tensor or an array may have been changed in place.
-        if len(now) != len(self._built_from) or not all(map(are_equal, now, self._built_from)):
-            self._box = read_box(groups, flat)
-            self._built_from = [item.clone() if isinstance(item, Tensor) else item for item in now]
-        return self._box
 
 
 def are_equal(one: Any, other: Any) -> bool:
@@ -57,25 +39,49 @@ def plain_bounds(bounds: Any) -> tuple[Side, Side] | None:
             "If lower and upper are meant, pass them as tensors or arrays.",
             stacklevel=2,
         )
-    return _plain_side(bounds[0]), _plain_side(bounds[1])
+    return plain_side(bounds[0]), plain_side(bounds[1])
 
 
 def read_box(groups: Sequence[Mapping[str, Any]], flat: FlatParameters) -> Box | None:
     """The box over the trainable parameters, or None if no bound is finite."""
     if all(group.get("bounds") is None for group in groups):
         return None
-    sides, index = [], 0
-    for group in groups:
-        bounds = plain_bounds(group.get("bounds")) or (None, None)
-        names = group.get("param_names") or range(index, index + len(group["params"]))
-        index += len(group["params"])
-        for name, p in zip(names, group["params"], strict=True):
-            if p.requires_grad:
-                sides.append(_sides_of(p, bounds, f"parameter {name!r}", flat))
+    sides = [
+        _sides_of(p, plain_bounds(group.get("bounds")) or (None, None), name, flat)
+        for group, name, p in named_parameters(groups)
+    ]
     if not sides:
         return None
     box = Box(*(torch.cat(side).to(flat.like) for side in zip(*sides, strict=True)))
     return box if box.lower.isfinite().any() or box.upper.isfinite().any() else None
+
+
+def named_parameters(
+    groups: Sequence[Mapping[str, Any]],
+) -> Iterator[tuple[Mapping[str, Any], str, Tensor]]:
+    """The trainable parameters, each with its group and the words that name it in an error."""
+    index = 0
+    for group in groups:
+        names = group.get("param_names") or range(index, index + len(group["params"]))
+        index += len(group["params"])
+        for name, p in zip(names, group["params"], strict=True):
+            if p.requires_grad:
+                yield group, f"parameter {name!r}", p
+
+
+def spread_over(p: Tensor, value: float | Tensor, option: str, name: str) -> Tensor:
+    """The value for each entry of the parameter, in float64."""
+    value = off_mps(value) if isinstance(value, Tensor) else value
+    # Where the device has float64, which is everywhere but MPS, this stays on it.
+    device = "cpu" if p.device.type == "mps" else p.device
+    entries = torch.as_tensor(value, dtype=torch.float64, device=device)
+    try:
+        return entries.expand(p.shape).reshape(-1)
+    except RuntimeError:
+        raise ValueError(
+            f"{option} has shape {tuple(entries.shape)}, which does not broadcast to "
+            f"{name}, of shape {tuple(p.shape)}"
+        ) from None
 
 
 def _could_be_scipy_pairs(*sides: Any) -> bool:
@@ -86,7 +92,7 @@ def _could_be_scipy_pairs(*sides: Any) -> bool:
     return all(isinstance(v, Real) for v in (a, b, c, d)) and a < b and c < d and b != c
 
 
-def _plain_side(side: Any) -> Side:
+def plain_side(side: Any) -> Side:
     if side is None:
         return None
     if isinstance(side, Real):
@@ -111,22 +117,8 @@ def _as_lists(value: Any) -> Any:
 def _sides_of(
     p: Tensor, bounds: tuple[Side, Side], name: str, flat: FlatParameters
 ) -> tuple[Tensor, Tensor]:
-    # Where the device has float64, which is everywhere but MPS, this stays on it.
-    device = "cpu" if p.device.type == "mps" else p.device
-    sides = []
-    for side, word, default in zip(bounds, ("lower", "upper"), (-math.inf, math.inf), strict=True):
-        side = off_mps(side) if isinstance(side, Tensor) else side
-        value = torch.as_tensor(
-            default if side is None else side, dtype=torch.float64, device=device
-        )
-        try:
-            sides.append(value.expand(p.shape).reshape(-1))
-        except RuntimeError:
-            raise ValueError(
-                f"the {word} bound has shape {tuple(value.shape)}, which does not broadcast to "
-                f"{name}, of shape {tuple(p.shape)}"
-            ) from None
-    lower, upper = sides
+    lower = spread_over(p, -math.inf if bounds[0] is None else bounds[0], "the lower bound", name)
+    upper = spread_over(p, math.inf if bounds[1] is None else bounds[1], "the upper bound", name)
     largest = min(torch.finfo(p.dtype).max, torch.finfo(flat.dtype).max)
     faults = {
         "has a bound that is NaN": lower.isnan() | upper.isnan(),

@@ -2,7 +2,8 @@
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from .box import Box
 from .closure import EXAMPLE, Closure
 from .parameters import FlatParameters
+from .penalty import orthant, slope_of_penalty
 from .precision import FLOAT32_BITS, LossDigits, fits_in
 from .ranks import Ranks
 
@@ -22,10 +24,17 @@ class Point(NamedTuple):
 
     x: Tensor
     gradient: Tensor
+    """With the slope of any penalty."""
     loss: float
     grad_norm: float
     """The largest absolute entry of the gradient, leaving out those that a bound takes up."""
     x_norm: float
+    without_penalty: Tensor | None = None
+    """The closure's own gradient, if there is a penalty."""
+
+    @property
+    def smooth_gradient(self) -> Tensor:
+        return self.gradient if self.without_penalty is None else self.without_penalty
 
 
 class NonFiniteStart(ValueError):
@@ -43,11 +52,12 @@ class Objective:
         ranks: Ranks | None = None,
         max_eval: int | None = None,
         box: Box | None = None,
+        l1: Tensor | None = None,
     ) -> None:
         self.closure = Closure(closure, flat)
         if flat.n == 0:
             raise ValueError("nothing to optimize: no non-empty parameter has requires_grad=True")
-        self.flat, self.box = flat, box
+        self.flat, self.box, self.l1 = flat, box, l1
         self.digits = LossDigits()
         """A caller that has seen earlier losses puts their record here."""
         self._declared_eps = flat.eps
@@ -78,6 +88,25 @@ class Objective:
     def can_evaluate(self, times: int = 1) -> bool:
         return self.evaluations + times <= self._max_eval
 
+    def box_at(self, point: Point) -> Box | None:
+        """Where the objective is smooth and allowed, around this point."""
+        slope = self._slope_of_penalty(point.x, point.smooth_gradient)
+        return self.box if slope is None else orthant(slope, self.box)
+
+    @contextmanager
+    def visiting(self) -> Iterator[None]:
+        """The context for a measurement, which leaves the parameters and `.grad` as they were."""
+        params = self.flat.params
+        with self.closure.arithmetic():
+            before = [(p.clone(), p.grad) for p in params]
+            try:
+                yield
+            finally:
+                for p, (value, gradient) in zip(params, before, strict=True):
+                    p.copy_(value)
+                    p.grad = gradient
+                torch.clear_autocast_cache()
+
     def start(self) -> Point:
         """Evaluate at the parameters as they stand, moved onto the box. On an error, undo that."""
         if self.box is None:
@@ -105,10 +134,12 @@ class Objective:
             )
             self._ranks.follow(after)
         gradient = self._finite_on_bounds(after, self._signed(gradient), torch.ones_like(after))
-        grad_norm, largest, x_norm, value, moved, is_apart, *shares = self.read(
-            self._projected(after, gradient).abs().max(),
+        total, projected = self._with_penalty(after, gradient)
+        grad_norm, largest, x_norm, penalty, value, moved, is_apart, *shares = self.read(
+            projected.abs().max(),
             gradient.abs().max(),
             after.norm(),
+            self._penalty(after),
             *numbers,
         )
         if is_apart > 0:
@@ -123,51 +154,59 @@ class Objective:
         if self._ranks is None:
             # It may be the last step's last point, which has been counted.
             self.digits.see(value, fits_in(FLOAT32_BITS, value), counts=False)
-        self.unused = [i for i, used in enumerate(self._used) if not used]
+        self.unused = [i for i, used in enumerate(self._used) if not (used or self._penalises(i))]
         self.closure_moves_x = moved > 0
         self._grad_belongs_to = after
-        return Point(after, gradient, self.sign * value, grad_norm, x_norm)
+        return Point(
+            after, total, self.sign * value + penalty, grad_norm, x_norm, self._apart(gradient)
+        )
 
-    def evaluate(
-        self, x: Tensor, direction: Tensor, other_gradient: Tensor
-    ) -> tuple[Point, float, float]:
-        """The point x, and the slopes of its gradient and of another, in one host read.
+    def evaluate(self, x: Tensor, direction: Tensor, start: Point) -> tuple[Point, float, float]:
+        """The point x, and the slopes there and at `start`, in one host read.
 
-        The slope at x is NaN unless everything there is finite. If the closure changes the
-        parameters, the point has them as it left them, in another tensor than `x`.
+        x is first put in the box around `start`. The slope at x is NaN unless everything there is
+        finite. If the closure changes the parameters, the point has them as it left them, in
+        another tensor than `x`.
         """
+        tilt = self._slope_of_penalty(start.x, start.smooth_gradient)
+        if tilt is not None:
+            orthant(tilt, None).clamp_(x)
         loss, gradient = self._call(x, direction)
-        after = self.flat.peek()
-        slopes = gradient.dot(direction), self._signed(other_gradient.dot(direction))
+        after, gradient = self.flat.peek(), self._signed(gradient)
+        slopes = _tilted(gradient, tilt).dot(direction), start.gradient.dot(direction)
         parts = [loss, *slopes, x.dot(x), self.flat.distance(x, after)]
+        penalties = [] if tilt is None else [self._penalty(x)]
         if self._ranks is not None:
             # An average has more digits than its terms, so each rank judges its own.
-            parts.append((loss.float() != loss).to(loss.dtype))
-            gradient, averages = self._ranks.average(gradient, torch.stack(parts))
-            parts = list(averages)
-        gradient = self._signed(gradient)
-        parts += self._projected(x, gradient).aminmax()
-        value, slope, other_slope, square, moved, *longer, least, most = torch.stack(parts).tolist()
-        self.digits.see(value, not longer[0] if longer else fits_in(FLOAT32_BITS, value))
+            is_longer = (loss.float() != loss).to(loss.dtype)
+            message = torch.stack([*parts, *penalties, is_longer])
+            gradient, averages = self._ranks.average(gradient, message)
+            parts, penalties = list(averages), []
+        total, projected = self._with_penalty(x, gradient)
+        numbers = torch.stack([*parts, *penalties, *projected.aminmax()]).tolist()
+        value, slope, start_slope, square, moved, *rest, least, most = numbers
+        self.digits.see(value, not rest[-1] if self._ranks else fits_in(FLOAT32_BITS, value))
         grad_norm = max(abs(least), abs(most))  # A NaN is in both.
-        if self.sign < 0:
-            value, slope, other_slope = -value, -slope, -other_slope
+        penalty = 0.0 if tilt is None else rest[0]
+
         if moved > 0:
             self.closure_moves_x, x = True, self.agreed(after.clone())
-            (square,) = self.read(x.dot(x))
+            square, penalty = self.read(x.dot(x), self._penalty(x))
+            total, _ = self._with_penalty(x, gradient)
         if self.box is not None and not math.isfinite(slope):
-            gradient = self._finite_on_bounds(x, gradient, other_gradient)
-            (slope,) = self.read(gradient.dot(direction))
-        self._grad_belongs_to, x_norm = x, math.sqrt(square)
+            gradient = self._finite_on_bounds(x, gradient, start.gradient)
+            total, _ = self._with_penalty(x, gradient)
+            (slope,) = self.read(_tilted(gradient, tilt).dot(direction))
+        self._grad_belongs_to, x_norm, value = x, math.sqrt(square), self.sign * value + penalty
         if not (math.isfinite(value + grad_norm + slope) and x_norm < self.flat.largest):
             slope = math.nan
-        point = Point(x, gradient, value, grad_norm, x_norm)
+        point = Point(x, total, value, grad_norm, x_norm, self._apart(gradient))
         if not math.isnan(slope) and (self.lowest is None or value < self.lowest.loss):
             self.lowest = point
-        return point, slope, other_slope
+        return point, slope, start_slope
 
     def gradient_at(self, x: Tensor) -> Tensor:
-        """With no host read."""
+        """The smooth gradient, with no host read."""
         loss, gradient = self._call(x)
         if self._ranks is not None:
             gradient, _ = self._ranks.average(gradient, loss[None])
@@ -198,7 +237,7 @@ class Objective:
         """Leave the parameters and their `.grad` at `point`."""
         if self._grad_belongs_to is not point.x or self._ranks is not None:
             self.flat.write(point.x)
-            self.flat.write_gradient(self._signed(point.gradient), self._used)
+            self.flat.write_gradient(self._signed(point.smooth_gradient), self._used)
         self._grad_belongs_to = None
         self.closure.forget_casts()
 
@@ -211,7 +250,7 @@ class Objective:
         self._grad_belongs_to = None
         self.flat.write(x)
         result = self.closure()
-        if self.unused:
+        if not all(self._used):
             now = (p.grad is not None for p in self.flat.params)
             self._used = list(map(operator.or_, self._used, now))
         return result
@@ -227,8 +266,24 @@ class Objective:
         stands_in = gradient.isinf() & self.box.active(x, gradient)
         return torch.where(stands_in, size.copysign(gradient), gradient)
 
-    def _projected(self, x: Tensor, gradient: Tensor) -> Tensor:
-        return self.box.projected(x, gradient) if self.box else gradient
+    def _with_penalty(self, x: Tensor, smooth_gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The whole gradient, and what the bounds and the penalty's kinks leave of it."""
+        tilt = self._slope_of_penalty(x, smooth_gradient)
+        total = _tilted(smooth_gradient, tilt)
+        box = self.box if tilt is None else orthant(tilt, self.box)
+        return total, box.projected(x, total) if box else total
+
+    def _slope_of_penalty(self, x: Tensor, smooth_gradient: Tensor) -> Tensor | None:
+        return None if self.l1 is None else slope_of_penalty(self.l1, x, smooth_gradient)
+
+    def _penalty(self, x: Tensor) -> Tensor:
+        return x.new_zeros(()) if self.l1 is None else self.l1.dot(x.abs())
+
+    def _penalises(self, index: int) -> bool:
+        return self.l1 is not None and self.read(self.l1[self.flat.parts[index]].sum())[0] > 0
+
+    def _apart(self, smooth_gradient: Tensor) -> Tensor | None:
+        return None if self.l1 is None else smooth_gradient
 
     def _signed(self, tensor: Tensor) -> Tensor:
         return tensor if self.sign > 0 else -tensor
@@ -255,3 +310,7 @@ class Objective:
                 "the closure gave none of the optimizer's parameters a gradient; it must call "
                 f"backward() on a loss that depends on them:\n{EXAMPLE}"
             )
+
+
+def _tilted(gradient: Tensor, tilt: Tensor | None) -> Tensor:
+    return gradient if tilt is None else gradient + tilt

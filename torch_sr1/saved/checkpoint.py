@@ -51,6 +51,7 @@ def _schema(n: int) -> dict[str, Any]:
         "n": COUNT,
         "trained": [COUNT],
         "box": Nullable(Record(Box, lower=any_vector, upper=any_vector)),
+        "l1": Nullable(vector),
         "plan": Record(Plan, capacity=COUNT, batch=COUNT, short_of_memory=FLAG),
         "H": {
             "scale": POSITIVE,
@@ -74,6 +75,7 @@ def _schema(n: int) -> dict[str, Any]:
             loss=FINITE,
             grad_norm=NON_NEGATIVE,
             x_norm=NON_NEGATIVE,
+            without_penalty=Nullable(vector),
         ),
         "noise": Record(
             Noise,
@@ -175,12 +177,12 @@ def _state_from(fields: dict[str, Any], ending: dict[str, Any] | None, like: Ten
     if any(index >= len(parts["trained"]) for index in unused):
         raise ValueError(f"it has no parameters {unused} to leave unused")
     H = InverseHessian.restore(fields["H"], n, plan, like)
-    known = parts["direction"] and FreeStep(**parts["direction"], gradient=point.gradient)
+    known = parts["direction"] and FreeStep(**parts["direction"], gradient=point.smooth_gradient)
     if known and known.carried and not H.terms.count:
         raise ValueError("its direction names a row of H, and H has none")
     descent = Descent(H, parts["calibrated"], known, unused)
     kept = working.built_ending(_copied(ending, like), point)
-    names = "trained", "box", "corrections", "point", "noise", "digits", "pace"
+    names = "trained", "box", "l1", "corrections", "point", "noise", "digits", "pace"
     return State(descent=descent, ending=kept, **{name: parts[name] for name in names})
 
 

@@ -92,13 +92,15 @@ def _from_format_2(saved: Mapping[str, Any]) -> Mapping[str, Any]:
 def _from_format_3(saved: Mapping[str, Any]) -> Mapping[str, Any]:
     """Its working state is dropped: a run that had ended, or was in a check, is checked anew."""
     first = dict.fromkeys(("first_loss", "first_grad_norm", "first_x_norm"), NUMBER)
-    outline = {"solver": Nullable({"seen": first, "noise": {"measured": NUMBER}})}
+    outline = {"solver": Nullable({"seen": first, "point": {}, "noise": {"measured": NUMBER}})}
     head = checked(saved, outline, "sr1cs")["solver"]
     if head is None:
         return saved
     start = {name.removeprefix("first_"): value for name, value in head["seen"].items()}
     noise, digits = head["noise"] | {"start": start}, {"float32_losses": 0, "has_more": False}
-    return {"solver": {**saved["solver"], "noise": noise, "digits": digits}}
+    point = {**saved["solver"]["point"], "without_penalty": None}
+    added = {"noise": noise, "digits": digits, "point": point, "l1": None}
+    return {"solver": {**saved["solver"], **added}}
 
 
 STEPS = (_from_format_1, _from_format_2, _from_format_3)

@@ -33,7 +33,8 @@ VERSION = 1
 
 def _schema(n: int) -> Record:
     vector = tensor(n, finite=False)  # A probe may have overflowed.
-    point = Record(Point, x=vector, gradient=vector, loss=NUMBER, grad_norm=NUMBER, x_norm=NUMBER)
+    sizes = dict.fromkeys(("loss", "grad_norm", "x_norm"), NUMBER)
+    point = Record(Point, x=vector, gradient=vector, without_penalty=Nullable(vector), **sizes)
     probe = Record(Probe, point=point, start_slope=NUMBER, end_slope=NUMBER)
     return Record(
         Ending,

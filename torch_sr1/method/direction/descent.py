@@ -46,10 +46,13 @@ class Descent:
 
     def direction_at(self, point: Point, objective: Objective) -> Direction:
         free = self._free_step_at(point, objective)
-        if objective.box is None:
+        box = objective.box_at(point)
+        if box is None:
             return Direction(free.d, free.slope, free)
-        d, size = box_step(self.H, objective.box, point, free.d)
-        longest = objective.box.longest_step(point.x, d)
+        # H learns from smooth gradients, so a penalty takes a product of its own.
+        whole = free.d if objective.l1 is None else (self.H @ point.gradient).neg_()
+        d, size = box_step(self.H, box, point, whole)
+        longest = box.longest_step(point.x, d)
         slope, *limits = objective.read(point.gradient.dot(d), longest, size, sharing=[d])
         return Direction(d, slope, free, *limits)
 
@@ -59,12 +62,14 @@ class Descent:
         if not self.calibrated:
             # Any size will do until a step has measured it. This one keeps g'd in range.
             self.H.scale = 1 / max(point.grad_norm, 1 / objective.flat.largest)
-        d = (self.H @ point.gradient).neg_()
-        self.known = FreeStep(d, objective.read(point.gradient.dot(d))[0], point.gradient)
+        gradient = point.smooth_gradient
+        d = (self.H @ gradient).neg_()
+        self.known = FreeStep(d, objective.read(gradient.dot(d))[0], gradient)
         return self.known
 
     def known_at(self, point: Point) -> FreeStep | None:
-        return self.known if self.known and self.known.gradient is point.gradient else None
+        # A point's tensors never change, so the very same gradient means the same point.
+        return self.known if self.known and self.known.gradient is point.smooth_gradient else None
 
     def learn(
         self, objective: Objective, rule: Rule, step: Step, curvature: Tensor | None

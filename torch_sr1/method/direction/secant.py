@@ -36,7 +36,7 @@ class SecantPair:
         step: Step,
         curvature: Tensor | None,
     ) -> None:
-        t, g, d = step.t, step.point.gradient, step.direction.d
+        t, g, d = step.t, step.point.smooth_gradient, step.direction.d
         old, size = step.direction.free, step.direction.size
         Hg = H @ g
         Hy = Hg + old.d  # Which is -H g_old.
@@ -45,6 +45,8 @@ class SecantPair:
         numbers += [g.dot(step.point.x)] if curvature is None else [g.dot(step.point.x), curvature]
         values = objective.read(*numbers, sharing=(Hg, Hy))
         d_d, d_Hy, Hy_Hy, y_d, a, yy, g_Hy, g_x, dAd = (*values, math.nan)[:9]
+        # The search's slope includes that of any penalty.
+        self._g_d = step.end_slope if objective.l1 is None else objective.read(g.dot(d))[0]
         b, c = t * y_d, t * t * (-step.start_slope if size is None else size)
 
         measurable = not calibrated and a > 0 and b > 0 and H.can_hold(b / a)
@@ -64,11 +66,11 @@ class SecantPair:
         """The terms, and the next direction -H+ g+ from what is at hand. Near overflow, SKIP's."""
         step, tau, size = self._step, self.factor * update.tau, 0.0
         # With bounds this slope is wrong, and is not used.
-        slope, terms, pulls = -tau * (self._g_Hy - step.end_slope), [], []
+        slope, terms, pulls = -tau * (self._g_Hy - self._g_d), [], []
         for asked in update.terms:
             root, sign = math.sqrt(abs(asked.weight)), math.copysign(1, asked.weight)
             on_d, on_Hy = root * asked.on_u * step.t, root * asked.on_Hy * self.factor
-            along_g = on_d * step.end_slope + on_Hy * self._g_Hy
+            along_g = on_d * self._g_d + on_Hy * self._g_Hy
             size += abs(asked.weight) * asked.squared_length(self.products)
             size += (1 + abs(on_d) + abs(on_Hy)) * (1 + abs(along_g))
             slope -= sign * along_g * along_g
@@ -77,7 +79,7 @@ class SecantPair:
         if update is not SKIP and not self._H.can_hold(tau, size):
             return self.in_vectors(SKIP)
 
-        ahead = FreeStep(self._Hg.mul_(-tau), slope, step.point.gradient)
+        ahead = FreeStep(self._Hg.mul_(-tau), slope, step.point.smooth_gradient)
         if change := self._with_carry(update, terms, pulls, ahead):
             return change
         vectors = []

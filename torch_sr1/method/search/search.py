@@ -85,7 +85,7 @@ class Search:
         # At the box, overshoot by a rounding: the clamp then lands on the bound exactly.
         over = 1 + 4 * torch.finfo(start.x.dtype).eps if t >= direction.longest else 1
         x = torch.add(start.x, direction.d, alpha=min(t * over, self.objective.flat.largest))
-        point, slope, start_slope = self.objective.evaluate(x, direction.d, start.gradient)
+        point, slope, start_slope = self.objective.evaluate(x, direction.d, start)
         # `evaluate` hands back this very tensor unless the closure has moved the parameters.
         trial = Trial(t, point.loss, slope, on_line=point.x is x)
         return point, trial, Trial(0.0, start.loss, start_slope)

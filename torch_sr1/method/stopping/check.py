@@ -129,8 +129,8 @@ class _Surroundings:
         The nearly active parameters are held out of it, and go straight to their bounds.
         """
         objective, point, scaling = self.objective, self.point, self.scaling
-        to_bounds, held = self._steps_to_bounds()
-        slope = objective.read(point.gradient.dot(to_bounds))[0] if objective.box else 0.0
+        box, (to_bounds, held) = objective.box_at(point), self._steps_to_bounds()
+        slope = objective.read(point.gradient.dot(to_bounds))[0] if box else 0.0
         for _ in range(ACTIVE_SETS):
             hessian = yield from scaled_hessian(objective, point, scaling, held, probe_share)
             step, predicted = yield from newton_step(hessian, scaling, H)
@@ -138,10 +138,10 @@ class _Surroundings:
             if predicted <= scaling.noise:
                 break
             yield from self.backtrack(step)
-            if objective.box is None or self.has_lower_point:
+            if box is None or self.has_lower_point:
                 break
             # The box bends the step, and in a narrow valley only its straight part descends.
-            shares = (objective.box.room(point.x, step) / step.abs()).masked_fill_(held, math.inf)
+            shares = (box.room(point.x, step) / step.abs()).masked_fill_(held, math.inf)
             (share,) = objective.read(shares.nan_to_num_(math.inf).min())
             if share >= 1:
                 break
@@ -202,7 +202,7 @@ class _Surroundings:
 
     def _steps_to_bounds(self) -> tuple[Tensor, Tensor]:
         """A parameter is nearly active if its own Newton step would reach a bound."""
-        x, gradient, box = self.point.x, self.point.gradient, self.objective.box
+        x, gradient, box = self.point.x, self.point.gradient, self.objective.box_at(self.point)
         if box is None:
             return x.new_zeros(()), x.new_zeros((), dtype=torch.bool)
         room, units = box.room(x, -gradient), self.scaling.units()

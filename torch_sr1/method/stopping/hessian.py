@@ -31,7 +31,11 @@ class ScaledHessian(NamedTuple):
         while length >= self.objective.eps * self.length:
             probe = yield (self.base.x - self.point.x).addcmul_(vector, self.units, value=length)
             if probe.is_finite:
-                return (probe.point.gradient - self.base.gradient).mul_(self.units).div_(length)
+                return (
+                    (probe.point.smooth_gradient - self.base.smooth_gradient)
+                    .mul_(self.units)
+                    .div_(length)
+                )
             length /= RETREAT
         raise OutsideTheDomain
 
@@ -42,7 +46,7 @@ def scaled_hessian(
     """The Hessian over the parameters that are not `held`, from this share of their steps."""
     length, base = probe_share * math.sqrt(scaling.target), point
     steps = objective.without_unused(scaling.units() * length * ~held)
-    if box := objective.box:
+    if box := objective.box_at(point):
         steps = steps.minimum((box.upper - box.lower) / 2)
         shift = torch.clamp(point.x, box.lower + steps, box.upper - steps) - point.x
         if objective.read(shift.abs().max())[0] > 0:

@@ -74,7 +74,7 @@ class Inquiry(Generic[Result]):
                     move = probing.send(probe)
             else:
                 probing, move, count = running
-            trial, end_slope, start_slope = objective.evaluate(point.x + move, move, point.gradient)
+            trial, end_slope, start_slope = objective.evaluate(point.x + move, move, point)
             probe = Probe(trial, start_slope, end_slope)
             del move, running
             # Only max_eval can leave an inquiry half done for a checkpoint to find.

@@ -95,7 +95,7 @@ class _Equilibration:
         self, objective: Objective, point: Point, known: Noise, H: InverseHessian | None
     ) -> None:
         self.objective, self.point, self.known = objective, point, known
-        self.noise = known.at(point.loss)
+        self.box, self.noise = objective.box_at(point), known.at(point.loss)
         self.target = self._target(rounding=0.0)
         guess = torch.ones_like(point.x) if H is None else H.diagonal()
         steps = guess.abs_().sqrt_().mul_(math.sqrt(self.target)).nan_to_num_(1.0)
@@ -122,13 +122,13 @@ class _Equilibration:
             share = multiple * (1 + varies * random_shares(x, seed=0) / 2)
             probe = yield self.objective.without_unused(x * (share - 1))
             if probe.is_finite:
-                distance = (abs(probe.point.loss) + size) / probe.point.gradient.abs()
+                distance = (abs(probe.point.loss) + size) / probe.point.smooth_gradient.abs()
                 self.longest = self.longest.minimum(LONGEST_STEP * distance)
         # Near the origin there may be a pole, which says nothing of this point.
         self.longest, self.has_looked_inward = self.longest.maximum(root_eps * x.abs()), True
 
     def random_move(self, seed: int) -> Tensor:
-        x, gradient, box = self.point.x, self.point.gradient, self.objective.box
+        x, gradient, box = self.point.x, self.point.gradient, self.box
         move = self.steps * random_shares(x, seed) / math.sqrt(len(x))
         # Zero is where domains end, so no parameter is taken across it.
         move = torch.where((x + move).sign() == -x.sign(), -move, move)
@@ -174,9 +174,13 @@ class _Equilibration:
 
     def _response_to(self, probe: Probe) -> tuple[Tensor, Tensor]:
         """Each step's effect over the target, and which parameters are free and have any effect."""
-        x, gradient, box = self.point.x, self.point.gradient, self.objective.box
+        x, gradient, box = self.point.x, self.point.gradient, self.box
         free = True if box is None else ~box.active(x, gradient)
-        pull = (probe.point.gradient - gradient).abs_().mul_(math.sqrt(len(x)))
+        pull = (
+            (probe.point.smooth_gradient - self.point.smooth_gradient)
+            .abs_()
+            .mul_(math.sqrt(len(x)))
+        )
         # Where there is no curvature, the slope sets the step: the same share of the distance
         # that would use up the whole loss as elsewhere.
         pull.add_(gradient.abs() * free, alpha=self.objective.eps**0.25)

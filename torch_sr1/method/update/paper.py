@@ -67,10 +67,10 @@ class PaperRule(Rule):
         if not self.probe_evaluations:
             return None
         h = math.sqrt(self._objective.eps) * (1 + point.x_norm) / d.norm()
-        if box := self._objective.box:
+        if box := self._objective.box_at(point):
             h = h.minimum(box.longest_step(point.x, d))
         gradient = self._objective.gradient_at(point.x + h * d)
-        return (gradient - point.gradient).dot(d).div(h)
+        return (gradient - point.smooth_gradient).dot(d).div(h)
 
     def update(self, pair: Products) -> Update:
         """Lines 5 and 7. Without a probe, r is the norm in J_k."""
