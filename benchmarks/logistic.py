@@ -6,11 +6,10 @@ from pathlib import Path
 from statistics import median
 
 import torch
-from scipy.sparse import csr_matrix
 from sklearn.linear_model import LogisticRegression
 
-from examples.common.libsvm import find_data_set, read_libsvm
-from examples.common.logistic import Logistic, ten_digit_target
+from examples.common.libsvm import find_data_set, read_sparse
+from examples.common.logistic import Logistic, logistic_on, ten_digit_target
 from examples.common.race import (
     NO_TOLERANCES,
     Closure,
@@ -23,20 +22,22 @@ from examples.common.race import (
     sr1cs,
     table,
 )
+from examples.common.sparse import is_sparse
 
 from .output import Result, evaluations_to_target
 from .peers import BROYDEN, all_methods
 
 DATA_SETS = ("mushrooms", "a9a", "w8a", "madelon")
 PEER_BUDGET = 1500
+SOLVERS = ("newton-cholesky", "liblinear", "newton-cg")
 
 
 class Case:
     """A data set, to be solved to f - f* <= 1e-10 (f(0) - f*)."""
 
     def __init__(self, data: Path, name: str) -> None:
-        self.features, self.labels = read_libsvm(find_data_set(data, name))
-        self.problem = Logistic(self.features, self.labels)
+        self.features, self.labels = read_sparse(find_data_set(data, name))
+        self.problem = logistic_on(self.features, self.labels)
         self.minimum = self.problem.minimum()
         self._digits: dict[str, int] = {}
 
@@ -48,19 +49,21 @@ class Case:
         target = ten_digit_target(self.minimum)
         return race(method, [x], lambda: self.problem.loss(x), budget, target)
 
-    def run_with_matrix(self) -> Trace:
-        """The paper's method from L = X'X / 4m + gamma I. The time includes forming it."""
+    def run_with_matrix(self, **options: float) -> Trace:
+        """From L = X'X / 4m + gamma I. The time includes forming it."""
 
         def method(params: list[torch.Tensor], closure: Closure) -> object:
-            return sr1cs(L=self.problem.smoothness_matrix(), M=1.0)(params, closure)
+            return sr1cs(L=self.problem.smoothness_matrix(), **options)(params, closure)
 
         return self.run(method)
 
+    def run_the_papers(self) -> Trace:
+        return self.run(sr1cs(L=self.problem.smoothness(), M=1.0), 3000)
+
     def scikit_learn_seconds(self, solver: str) -> float:
         """The time of one fit, at the loosest tolerance that reaches the target. NaN if none."""
-        features, labels = self.features.numpy(), self.labels.numpy()
-        if solver == "liblinear":
-            features = csr_matrix(features)  # Its own format.
+        features = self.features if is_sparse(self.features) else self.features.toarray()
+        labels = self.labels.numpy()
         for digits in range(self._digits.get(solver, 2), 15):
             self._digits[solver] = digits
             model = LogisticRegression(
@@ -75,21 +78,21 @@ class Case:
 
     def run_in_float32(self, method: Method) -> tuple[Trace, float]:
         """Run to the method's own end. The gap is judged in float64."""
-        single = Logistic(self.features.float(), self.labels.float())
+        single = Logistic(torch.from_numpy(self.features.toarray()).float(), self.labels.float())
         x = single.zeros().requires_grad_()
         trace = race(method, [x], lambda: single.loss(x), PEER_BUDGET)
         return trace, self.gap(self.problem.loss(x.double()).item())
 
 
-def time_ratios(case: Case) -> dict[str, float]:
-    seconds = {
+def seconds_of(case: Case) -> dict[str, float]:
+    return {
         "SR1CS": case.run(sr1cs()).seconds,
-        "SR1CS(matrix L, M=1)": case.run_with_matrix().seconds,
-        "scikit-learn newton-cholesky": case.scikit_learn_seconds("newton-cholesky"),
-        "scikit-learn liblinear": case.scikit_learn_seconds("liblinear"),
+        "SR1CS(matrix L)": case.run_with_matrix().seconds,
+        "SR1CS(matrix L, M=1)": case.run_with_matrix(M=1.0).seconds,
+        "SR1CS(L, M=1)": case.run_the_papers().seconds,
+        "LBFGS": case.run(lbfgs()).seconds,
+        **{f"scikit-learn {name}": case.scikit_learn_seconds(name) for name in SOLVERS},
     }
-    peer = case.run(lbfgs()).seconds
-    return {label: value / peer for label, value in seconds.items()}
 
 
 def float64(data: Path) -> Result:
@@ -98,10 +101,13 @@ def float64(data: Path) -> Result:
     for name, panel in zip(DATA_SETS, axes, strict=True):
         case = Case(data, name)
         traces = {label: case.run(method) for label, method in all_methods().items()}
-        traces["SR1CS(L, M=1)"] = case.run(sr1cs(L=case.problem.smoothness(), M=1.0), 3000)
-        traces["SR1CS(matrix L, M=1)"] = case.run_with_matrix()
-        repeats = [time_ratios(case) for _ in range(3)]
-        ratios.append({label: median(r[label] for r in repeats) for label in repeats[0]})
+        traces["SR1CS(L, M=1)"] = case.run_the_papers()
+        traces["SR1CS(matrix L)"] = case.run_with_matrix()
+        traces["SR1CS(matrix L, M=1)"] = case.run_with_matrix(M=1.0)
+        repeats = [seconds_of(case) for _ in range(3)]
+        seconds = {label: median(r[label] for r in repeats) for label in repeats[0]}
+        best = min(seconds[f"scikit-learn {solver}"] for solver in SOLVERS)
+        ratios.append({label: value / best for label, value in seconds.items()})
         columns.append([evaluations_to_target(trace) for trace in traces.values()])
         gaps = {k: [max(case.gap(f), 1e-10) for f in trace.losses] for k, trace in traces.items()}
         draw(panel, gaps, name, "relative gap")
@@ -109,7 +115,7 @@ def float64(data: Path) -> Result:
     times = [[label, *(f"{ratio[label]:.2f}" for ratio in ratios)] for label in ratios[0]]
     return [
         table(["evaluations", *DATA_SETS], rows),
-        table(["time over LBFGS's", *DATA_SETS], times),
+        table(["time over scikit-learn's best", *DATA_SETS], times),
     ], figure
 
 

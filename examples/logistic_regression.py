@@ -7,48 +7,60 @@ from pathlib import Path
 
 import torch
 from common.cli import add_device_and_dtype, count, parser_for
-from common.libsvm import DataError, read_libsvm
-from common.logistic import Logistic, ten_digit_target
+from common.libsvm import DataError, read_sparse
+from common.logistic import Logistic, logistic_on, ten_digit_target
 from common.race import UNLIMITED, draw, fair_lbfgs, panels, save, table
+from common.sparse import for_products
+from scipy.sparse import csr_array
 from sklearn.datasets import load_breast_cancer
 from torch import nn
 
-from torch_sr1 import SR1CS
+from torch_sr1 import SR1CS, estimate_smoothness
+
+# Beyond this many columns, what needs an n x n matrix is left out.
+MAX_DENSE_COLUMNS = 5000
 
 
 def train(make_optimizer, features, labels):
     """Return the weights and the loss at every evaluation. This is the part to copy."""
     m, n = features.shape
-    model = nn.Linear(n, 1, bias=False).to(features)
-    nn.init.zeros_(model.weight)
-    optimizer, losses = make_optimizer(model.parameters()), []
+    weights = labels.new_zeros(n, requires_grad=True)
+    optimizer, losses = make_optimizer([weights]), []
 
     def closure():
         optimizer.zero_grad()
-        margins = labels * model(features).squeeze(1)
-        loss = -nn.functional.logsigmoid(margins).mean() + model.weight.square().sum() / (20 * m)
+        margins = labels * (features @ weights)
+        loss = -nn.functional.logsigmoid(margins).mean() + weights.square().sum() / (20 * m)
         loss.backward()
         losses.append(loss.item())
         return loss
 
     optimizer.step(closure)
-    return model.weight.detach()[0], losses
+    return weights.detach(), losses
 
 
-def optimizers(L: float, matrix: torch.Tensor, max_eval: int) -> dict:
+def optimizers(problem: Logistic, max_eval: int) -> dict:
     """Each runs in one step, until it finds no more to gain or has used `max_eval`."""
-    limits = {"max_iter": UNLIMITED, "max_eval": max_eval}
+    limits, with_matrix = {"max_iter": UNLIMITED, "max_eval": max_eval}, {}
+    if problem.n <= MAX_DENSE_COLUMNS:
+        L = problem.smoothness()
+        matrix = problem.smoothness_matrix()  # X'X / 4m + gamma I, which no Hessian exceeds.
+        with_matrix["SR1CS(L=matrix)"] = lambda params: SR1CS(params, L=matrix, **limits)
+    else:
+        x = problem.zeros().requires_grad_()
+        L = estimate_smoothness([x], lambda: (loss := problem.loss(x)).backward() or loss)
+        limits["history_size"] = 100  # As much memory as LBFGS takes.
     return {
         "SR1CS(L=L, M=1.0)": lambda params: SR1CS(params, L=L, M=1.0, **limits),
-        "SR1CS(L=matrix, M=1.0)": lambda params: SR1CS(params, L=matrix, M=1.0, **limits),
+        **with_matrix,
         "SR1CS()": lambda params: SR1CS(params, **limits),
         "LBFGS": lambda params: fair_lbfgs(params, max_eval=max_eval),
     }
 
 
-def breast_cancer() -> tuple[torch.Tensor, torch.Tensor]:
-    features, classes = map(torch.from_numpy, load_breast_cancer(return_X_y=True))
-    return features, 2 * classes.double() - 1
+def breast_cancer() -> tuple[csr_array, torch.Tensor]:
+    features, classes = load_breast_cancer(return_X_y=True)
+    return csr_array(features), torch.from_numpy(2.0 * classes - 1)
 
 
 def main() -> None:
@@ -58,24 +70,28 @@ def main() -> None:
     add_device_and_dtype(parser)
     args = parser.parse_args()
     try:
-        features, labels = read_libsvm(args.path) if args.path else breast_cancer()
+        features, labels = read_sparse(args.path) if args.path else breast_cancer()
     except DataError as error:
         sys.exit(f"error: {error}")
-    if not features.to(args.dtype).square().sum().isfinite():
+    if not torch.from_numpy(features.data).to(args.dtype).square().sum().isfinite():
         sys.exit(f"error: {args.path}: the features are too large for {args.dtype}; rescale them")
 
-    exact = Logistic(features, labels)
-    L, minimum = exact.smoothness(), exact.minimum()
-    name = args.path.name if args.path else "breast cancer"
-    print(f"{name}: {exact.m} rows, {exact.n} features, L = {L:.6g}, f* = {minimum:.12g}")
-    data = [tensor.to(args.device, args.dtype) for tensor in (features, labels)]
-    near = ten_digit_target(minimum)
-    rows, gaps = [], {}
-    matrix = exact.smoothness_matrix()  # X'X / 4m + gamma I, which no Hessian exceeds.
-    for label, make_optimizer in optimizers(L, matrix, args.max_eval).items():
+    exact, name = logistic_on(features, labels), args.path.name if args.path else "breast cancer"
+    print(f"{name}: {exact.m} rows, {exact.n} features")
+    labels = labels.to(args.device, args.dtype)
+    features, runs = for_products(features, labels), {}
+    for label, make_optimizer in optimizers(exact, args.max_eval).items():
         began = time.perf_counter()
-        weights, losses = train(make_optimizer, *data)
-        seconds, weights = time.perf_counter() - began, weights.cpu().double()
+        weights, losses = train(make_optimizer, features, labels)
+        runs[label] = weights.cpu().double(), losses, time.perf_counter() - began
+
+    if exact.n <= MAX_DENSE_COLUMNS:
+        minimum, source = exact.minimum(), "by Newton's method"
+    else:
+        minimum, source = min(exact.loss(run[0]).item() for run in runs.values()), "the lowest run"
+    print(f"f* = {minimum:.12g}, {source}")
+    near, rows, gaps = ten_digit_target(minimum), [], {}
+    for label, (weights, losses, seconds) in runs.items():
         gap, accuracy = exact.loss(weights).item() - minimum, exact.accuracy(weights)
         reached = next((i for i, loss in enumerate(losses, 1) if loss <= near), "never")
         row = [label, len(losses), f"{seconds:.2f}", f"{max(gap, 0):.1e}", f"{accuracy:.2%}"]

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from benchmarks import l1
 from benchmarks.ablation import VARIANTS
 from benchmarks.bounds import mgh
 from benchmarks.fits import chain
@@ -106,6 +107,16 @@ def test_bounded_logistic_regression_within_its_evaluations(data, name, limit):
     assert race(
         sr1cs(bounds=bounds), [x], lambda: problem.loss(x), limit, ten_digit_target(minimum)
     ).reached
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"), list(zip(l1.DATA_SETS, (55, 80, 100, 350), strict=True))
+)
+def test_l1_logistic_regression_within_its_evaluations(data, name, limit):
+    problem = l1.logistic(data, name)
+    trace = problem.run(problem.target())
+    assert trace.reached
+    assert trace.evaluations <= limit
 
 
 def test_mgh_functions_in_boxes_are_solved_as_often_as_by_lbfgsb():

@@ -7,8 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from scipy.sparse import csr_matrix
 from sklearn.datasets import dump_svmlight_file
 
 from benchmarks.problems.networks import burgers_reference
@@ -42,7 +44,7 @@ def write_libsvm(path):
 
 def test_logistic_regression_on_the_bundled_data(run):
     table = rows(run("logistic_regression", "--max-eval", 400).stdout)
-    for ours in ("SR1CS()", "SR1CS(L=L, M=1.0)", "SR1CS(L=matrix, M=1.0)"):
+    for ours in ("SR1CS()", "SR1CS(L=L, M=1.0)", "SR1CS(L=matrix)"):
         assert float(table[ours][2]) < 1e-14 < float(table["LBFGS"][2])
         assert table[ours][3] == "96.31%"
 
@@ -53,6 +55,19 @@ def test_logistic_regression_on_a_file(run, tmp_path, device):
     output = run("logistic_regression", "mine", "--dtype", "float32", "--device", device).stdout
     assert "80 rows, 6 features" in output
     assert float(rows(output)["SR1CS()"][2]) < 1e-9
+
+
+@pytest.mark.parametrize(("columns", "has_matrices"), [(300, True), (50_000, False)])
+def test_a_sparse_file_stays_sparse(run, tmp_path, columns, has_matrices):
+    # Dense, the larger would take 40 GB.
+    count, random = 2 * columns, np.random.default_rng(0)
+    where = np.arange(3 * count) // 3, random.integers(columns, size=3 * count)
+    X = csr_matrix((np.ones(3 * count), where), (count, columns))
+    y = X @ random.normal(size=columns) + random.normal(size=count) > 0
+    dump_svmlight_file(X, y, str(tmp_path / "mine"), zero_based=False)
+    table = rows(run("logistic_regression", "mine", "--max-eval", 30 + 300 * has_matrices).stdout)
+    assert ("SR1CS(L=matrix)" in table) == has_matrices
+    assert float(table["SR1CS()"][2]) < (1e-14 if has_matrices else 1e-2)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +88,8 @@ def test_a_mistake_gets_one_line(run, name, arguments, cause):
 def test_curve_fit(run):
     table = rows(run("curve_fit").stdout)
     for name in ("amplitude", "decay time", "frequency", "phase"):
-        _, fit, true = map(float, table[name])
+        _, fit, true, error = map(float, table[name])
+        assert abs(fit - true) < 3 * error < 0.1 * true
         assert fit == pytest.approx(true, rel=0.05)
 
 

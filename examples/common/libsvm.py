@@ -12,10 +12,13 @@ from urllib.request import urlopen
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from sklearn.datasets import load_svmlight_file
 
 COLLECTION = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
 MAX_DENSE_BYTES = 2**32
+# A history of 100 takes 1600 bytes for each column.
+MAX_COLUMNS = 2_000_000
 _FORMAT = "expected lines like '1 3:0.5 7:2'"
 
 
@@ -23,13 +26,22 @@ class DataError(Exception):
     """A file that cannot be used. The message is one line."""
 
 
-def read_libsvm(path: Path) -> tuple[torch.Tensor, torch.Tensor]:
-    """Return dense float64 features, and labels with the lower value as -1 and the other as +1."""
+def read_sparse(path: Path) -> tuple[csr_array, torch.Tensor]:
+    """Return float64 features, and labels with the lower value as -1 and the other as +1."""
     try:
         features, labels = _parse(_read_text(path))
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
-    return torch.from_numpy(features), torch.from_numpy(labels)
+    return features, torch.from_numpy(labels)
+
+
+def read_libsvm(path: Path) -> tuple[torch.Tensor, torch.Tensor]:
+    """The same with dense features, for code that also forms their Gram matrix."""
+    features, labels = read_sparse(path)
+    rows, columns = features.shape
+    if 8 * max(rows, columns) * columns > MAX_DENSE_BYTES:
+        raise DataError(f"{path}: {rows} x {columns} is too large for dense matrices")
+    return torch.from_numpy(features.toarray()), labels
 
 
 def find_data_set(data: Path, name: str) -> Path:
@@ -81,7 +93,7 @@ def _read_text(path: Path) -> str:
     return text
 
 
-def _parse(text: str) -> tuple[np.ndarray, np.ndarray]:
+def _parse(text: str) -> tuple[csr_array, np.ndarray]:
     lines = [" ".join(line.partition("#")[0].split()) for line in io.StringIO(text, newline=None)]
     if not any(lines):
         raise DataError(f"no data; {_FORMAT}")
@@ -95,10 +107,9 @@ def _parse(text: str) -> tuple[np.ndarray, np.ndarray]:
     if len(classes) != 2:
         shown = ", ".join(f"{label:g}" for label in classes[:5]) + ", ..." * (len(classes) > 5)
         raise DataError(f"two label values are needed, found {len(classes)}: {shown}")
-    rows, columns = features.shape
-    if 8 * max(rows, columns) * columns > MAX_DENSE_BYTES:
-        raise DataError(f"{rows} x {columns} is too large for this example's dense matrices")
-    return features.toarray(), np.where(labels == classes[1], 1.0, -1.0)
+    if features.shape[1] > MAX_COLUMNS:
+        raise DataError(f"column {features.shape[1]} is too large; at most {MAX_COLUMNS} fit")
+    return csr_array(features), np.where(labels == classes[1], 1.0, -1.0)
 
 
 def _load(lines: list[str]) -> tuple:
