@@ -109,7 +109,9 @@ def _parse(text: str) -> tuple[csr_array, np.ndarray]:
         raise DataError(f"two label values are needed, found {len(classes)}: {shown}")
     if features.shape[1] > MAX_COLUMNS:
         raise DataError(f"column {features.shape[1]} is too large; at most {MAX_COLUMNS} fit")
-    return csr_array(features), np.where(labels == classes[1], 1.0, -1.0)
+    # Some of scikit-learn's solvers take only 32-bit indices.
+    parts = features.data, features.indices.astype(np.int32), features.indptr.astype(np.int32)
+    return csr_array(parts, features.shape), np.where(labels == classes[1], 1.0, -1.0)
 
 
 def _load(lines: list[str]) -> tuple:
