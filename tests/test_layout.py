@@ -11,7 +11,8 @@ import torch_sr1
 ROOT = Path(torch_sr1.__file__).parent
 MAY_IMPORT = {
     "saved": {"method", "curvature", "problem", "report"},
-    "measure": {"problem"},
+    "batch": {"measure", "method", "curvature", "problem", "options", "report"},
+    "measure": {"curvature", "problem"},
     "method": {"curvature", "problem", "options", "report"},
     "curvature": set(),
     "problem": set(),

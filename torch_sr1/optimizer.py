@@ -14,7 +14,7 @@ from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
 from .curvature.given import check_shape, factors_of
-from .measure.covariance import inverse_of_hessian
+from .measure.of_optimizer import inverse_of_hessian
 from .method.update.measured import MeasuredRule
 from .method.update.paper import Corrections, PaperRule
 from .method.update.rule import Rule

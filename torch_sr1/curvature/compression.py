@@ -56,9 +56,9 @@ def _dominant_terms(gram: Tensor, signs: Tensor, keep: int) -> tuple[Tensor, Ten
     """
     limits = torch.finfo(gram.dtype)
     lengths = gram.diagonal().sqrt().clamp_min(limits.tiny**0.5)
-    spectrum, basis = _eigh(gram / lengths / lengths[:, None])
+    spectrum, basis = eigh(gram / lengths / lengths[:, None])
     root = (basis * spectrum.clamp_min(0).sqrt()).T * lengths
-    theta, rotation = _eigh((root * signs) @ root.T)
+    theta, rotation = eigh((root * signs) @ root.T)
 
     # Rounding must not push an eigenvalue of I + V'SV through zero. A true negative one,
     # which unit steps allow, is reflected.
@@ -74,7 +74,7 @@ def _dominant_terms(gram: Tensor, signs: Tensor, keep: int) -> tuple[Tensor, Ten
     return mixing, weights.sign(), median
 
 
-def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     try:
         values, vectors = torch.linalg.eigh(matrix)
     except (NotImplementedError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]

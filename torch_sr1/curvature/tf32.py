@@ -5,6 +5,7 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import torch
+from torch import Tensor
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -22,6 +23,16 @@ def without_tf32(method: Method) -> Method:
                 restore()
 
     return cast(Method, wrapped)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right."""
+    restore = _switch_off() if left.dtype == torch.float32 else None
+    try:
+        return left @ right
+    finally:
+        if restore is not None:
+            restore()
 
 
 def _switch_off() -> Callable[[], None] | None:
