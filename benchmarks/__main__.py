@@ -14,6 +14,7 @@ from examples.common.race import save
 
 from . import (
     ablation,
+    batch,
     bounds,
     device,
     fits,
@@ -43,6 +44,7 @@ SUITES = {
     "flat": flat.run,
     "bounds": bounds.run,
     "l1": l1.run,
+    "batch": batch.run,
     "mnist": mnist.run,
     "scaling": scaling.run,
     "ablation": ablation.run,

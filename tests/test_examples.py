@@ -85,6 +85,13 @@ def test_a_mistake_gets_one_line(run, name, arguments, cause):
     assert cause in result.stderr
 
 
+def test_fit_pixels(run):
+    output = run("fit_pixels", "--side", 30).stdout
+    assert "900 of 900 rows converged" in output
+    for name in ("amplitude", "decay time", "offset"):
+        assert float(rows(output)[name][0]) == pytest.approx(0.68, abs=0.06)
+
+
 def test_curve_fit(run):
     table = rows(run("curve_fit").stdout)
     for name in ("amplitude", "decay time", "frequency", "phase"):

@@ -19,7 +19,7 @@ IGNORE_TORCH_INTERNALS = pytest.mark.filterwarnings("ignore::DeprecationWarning:
 
 def test_the_public_surface():
     names = {"SR1CS", "Report", "Status", "minimize", "MinimizeResult", "estimate_smoothness"}
-    assert set(torch_sr1.__all__) == names | {"scipy_method"}
+    assert set(torch_sr1.__all__) == names | {"scipy_method", "minimize_batch", "BatchResult"}
     assert torch_sr1.__version__ == importlib.metadata.version("torch_sr1")
     added = set(dir(Job().opt)) - set(dir(torch.optim.SGD([vector(0)])))
     assert {name for name in added if name[0] != "_"} == {

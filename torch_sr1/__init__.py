@@ -3,19 +3,22 @@
 The names below are the public interface. The submodules are private.
 """
 
+from .batch.solve import minimize_batch
 from .functional import MinimizeResult, minimize
 from .measure.smoothness import estimate_smoothness
 from .optimizer import SR1CS
-from .report import Report, Status
+from .report import BatchResult, Report, Status
 from .scipy_adapter import scipy_method
 
 __version__ = "0.2.0"
 __all__ = [
     "SR1CS",
+    "BatchResult",
     "MinimizeResult",
     "Report",
     "Status",
     "estimate_smoothness",
     "minimize",
+    "minimize_batch",
     "scipy_method",
 ]

@@ -4,7 +4,11 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
+from numpy.typing import NDArray
+from torch import Tensor
+
 _FORMAT_VERSION = 3
+_BATCH_FORMAT_VERSION = 1
 
 
 class Status(Enum):
@@ -109,3 +113,34 @@ class Report:
             f"  updates: {self.rank_one_updates} rank one, {self.rank_two_updates} rank two, "
             f"{self.skipped_updates} skipped; restarts: {self.restarts}"
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BatchResult:
+    """The outcome of `minimize_batch`. Each field has an entry for every row."""
+
+    x: Tensor
+    loss: Tensor
+    converged: Tensor
+    status: NDArray[Any]
+    """Of `Status`."""
+    iterations: Tensor
+    evaluations: Tensor
+    covariance: Tensor | None
+    """If it was asked for. A row whose Hessian is singular or indefinite has NaN."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "format_version": _BATCH_FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = dict(state)
+        if (version := fields.pop("format_version")) > _BATCH_FORMAT_VERSION:
+            raise ValueError(f"this result has format version {version}. Upgrade torch_sr1.")
+        vars(self).update(fields)
+
+    def __repr__(self) -> str:
+        lines = [f"{int(self.converged.sum())} of {len(self.status)} rows converged"]
+        for status in Status:
+            if count := (self.status == status).sum():
+                lines.append(f"  {count} {status.name}")
+        return "\n".join(lines)

@@ -1,0 +1,141 @@
+"""Each row's whole Hessian, from forward differences of the gradient.
+
+The steps are chosen as in `method.stopping.scaling`, where the constants have their reasons. With
+few parameters, each can be probed alone.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..method.noise import PARAMETER_ROUNDINGS
+from ..method.stopping import scaling
+from ..method.stopping.probes import random_shares
+from .box_step import longest_steps
+from .rows import PerRow, Points, Rows, indices_of, times, where
+from .runs import Runs
+
+# Later probes mend a step by less, or that of a quartic would swing for ever.
+UNDAMPED_PROBES = 4
+
+
+@dataclass
+class Hessians(PerRow):
+    steps: Tensor
+    """Signed. Each changes the loss by about the target."""
+    target: Tensor
+    noise: Tensor
+    longest: Tensor
+    has_looked_inward: Tensor
+    matrix: Tensor
+    """diag(steps) Hessian diag(steps) / target."""
+    changes: Tensor
+    """Of the loss, at each step."""
+    is_settled: Tensor
+
+
+def measure_hessians(rows: Rows, runs: Runs) -> Hessians:
+    points, noise = runs.points, runs.noise(rows.eps)
+    size = torch.where(points.loss == 0, rows.eps**0.5 * runs.unit, points.loss.abs())
+    target = _target(rows, size, noise)
+    guess = where(runs.is_calibrated, runs.H.diagonal(0, 1, 2), torch.ones_like(points.x))
+    steps = (guess * target[:, None]).sqrt().nan_to_num(1.0).clamp(min=1 / scaling.STEP_RANGE)
+    longest, no = torch.full_like(steps, scaling.STEP_RANGE), torch.zeros_like(runs.is_calibrated)
+    hessians = Hessians(steps, target, noise, longest, no, runs.H, steps, no)
+    for count in range(scaling.MAX_PROBES):
+        some = indices_of(~hessians.is_settled)
+        if len(some) == 0:
+            break
+        own = hessians.take(some)
+        _mend(
+            rows,
+            points.take(some),
+            size[some],
+            own,
+            power=-1 / 2 if count < UNDAMPED_PROBES else -1 / 3,
+        )
+        hessians.put(some, own)
+    return hessians
+
+
+def along_eigenvectors(
+    rows: Rows, points: Points, hessians: Hessians, vectors: Tensor, wanted: Tensor
+) -> Tensor:
+    """The matrix in this basis, measured anew. It shows a soft direction that errors had hidden."""
+    box, steps, columns = rows.box_of(points.row), hessians.steps, []
+    for vector in vectors.unbind(2):
+        move, length = vector * steps, torch.ones_like(points.loss)
+        if box is not None:
+            ahead, behind = (longest_steps(box, points.x, m).clamp(max=1) for m in (move, -move))
+            length = torch.where(ahead >= behind, ahead, -behind)
+        probe = rows.probe(points, move * length[:, None], wanted)
+        product = (probe.gradient - points.gradient) * steps / (hessians.target * length)[:, None]
+        is_measured = product.isfinite().all(1) & (length.abs() > rows.eps**0.25)
+        columns.append(
+            times(vectors.mT, where(is_measured, product, times(hessians.matrix, vector)))
+        )
+    return torch.stack(columns, 2)
+
+
+def _target(rows: Rows, size: Tensor, noise: Tensor) -> Tensor:
+    least = rows.limits.tiny / rows.eps**2
+    return size.mul(rows.eps**0.5).maximum(scaling.TARGET_MARGIN * noise).clamp(min=least)
+
+
+def _mend(rows: Rows, points: Points, size: Tensor, own: Hessians, power: float) -> None:
+    """Probe every parameter once. Where a step was wrong, leave a better one for the next time."""
+    x, eps, box, target = points.x, rows.eps, rows.box_of(points.row), own.target[:, None]
+    _look_inward(rows, points, own)
+    shortest = scaling.SHORTEST_STEP * PARAMETER_ROUNDINGS * eps * x.abs()
+    steps = own.steps.abs().minimum(own.longest).maximum(shortest)
+    is_longest, moves = steps >= own.longest, steps.copysign(x)  # Zero is where domains end.
+    if box is not None:
+        ahead, behind = box.room(x, moves), box.room(x, -moves)
+        moves = torch.where(ahead < steps.minimum(behind), -moves, moves)
+        is_longest |= ahead.maximum(behind) <= steps
+
+    masks = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+    probes = [rows.evaluate(points.row, x + moves * mask) for mask in masks]
+    moves = torch.stack([probe.x for probe in probes], 1).diagonal(0, 1, 2) - x
+    products = torch.stack([probe.gradient - points.gradient for probe in probes], 2)
+    own.changes = torch.stack([probe.loss - points.loss for probe in probes], 1)
+    own.matrix = products * (moves / target)[:, :, None]
+
+    curvatures, slopes = own.matrix.diagonal(0, 1, 2), moves * points.gradient / target
+    free_slopes = moves * rows.projected(points) / target
+    response = curvatures.abs() + eps**0.25 * free_slopes.abs()
+    response = torch.where(own.changes.isfinite(), response, scaling.RETREAT**2)
+    is_faint = (response > 0) & (response < 1 / scaling.RESPONSE_TOLERANCE) & ~is_longest
+    is_right = ~(is_faint | (response > scaling.RESPONSE_TOLERANCE))
+    factor = response.pow(power).clamp(1 / scaling.MAX_GROWTH**2, scaling.MAX_GROWTH)
+
+    # What a rounding of every parameter does to the loss, and what a loss that stays put shows.
+    is_free = (free_slopes == slopes) & (is_right | (steps <= shortest))
+    uncertainty = (PARAMETER_ROUNDINGS * eps * x / moves).square() * curvatures.abs() * is_free
+    rounding = (uncertainty * target).nan_to_num(0, 0, 0).sum(1)
+    by_slopes = ((slopes + curvatures / 2).abs() * (own.changes == 0)).nan_to_num(0).amax(1)
+    is_unmoved = (own.changes == 0).all(1) & (
+        by_slopes * own.target > own.noise / scaling.TARGET_MARGIN
+    )
+    own.noise = where(is_unmoved, own.noise.maximum(by_slopes.clamp(max=1) * own.target), own.noise)
+    ratio = _target(rows, size.maximum(rounding / eps), own.noise).div(own.target).clamp(min=1)
+
+    own.is_settled = is_right.all(1) & ~is_unmoved & (ratio < scaling.TARGET_MARGIN)
+    own.noise = where(own.is_settled, own.noise.maximum(rounding), own.noise)
+    ratio = ratio.masked_fill(own.is_settled, 1)
+    mended = steps * torch.where(is_right, 1.0, factor) * ratio.sqrt()[:, None]
+    own.steps, own.target = where(own.is_settled, moves, mended), own.target * ratio
+    own.longest = (own.longest * ratio[:, None]).clamp(max=scaling.STEP_RANGE)
+
+
+def _look_inward(rows: Rows, points: Points, own: Hessians) -> None:
+    x, root_eps = points.x, rows.eps**0.5
+    wanted = ~own.has_looked_inward & (own.steps.abs() > scaling.LONG_STEP * x.abs()).any(1)
+    for multiple, varies in scaling.INWARD:
+        share = multiple * (1 + varies * random_shares(x[0], seed=0) / 2)
+        probe = rows.probe(points, x * (share - 1), wanted)
+        distance = (probe.loss.abs() + own.target / root_eps)[:, None] / probe.gradient.abs()
+        longest = (scaling.LONGEST_STEP * distance).maximum(root_eps * x.abs())
+        own.longest = where(wanted, own.longest.fmin(longest), own.longest)
+    own.has_looked_inward = own.has_looked_inward | wanted

@@ -1,0 +1,180 @@
+"""The iteration. In a round, each row either accepts its trial or narrows its own bracket."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..method.noise import PARAMETER_ROUNDINGS
+from ..method.search.line_search import MAX_REFINEMENTS, STRONG, SUFFICIENT_DECREASE
+from ..method.search.search import FIRST_STEP
+from ..method.stopping import ray
+from ..method.stopping.stall import NEGLIGIBLE_STEPS
+from ..method.stopping.verdict import FALL_BETWEEN_RAYS, RUNAWAY, UNPAID_GROWTH
+from ..report import Status
+from . import rule
+from .box_step import box_step, longest_steps
+from .rows import PerRow, Points, Rows, dot, indices_of, times, where
+from .runs import ITERATING, STALLED, Runs, code_of
+
+# A check costs a small problem only a few rounds, so it comes sooner than in `minimize`: after a
+# search of this many trials, or after this many iterations and whenever they have doubled.
+MAX_TRIALS, FIRST_CHECK = 20, 64
+# The share of its stride that a search takes where the slopes say nothing of the minimum.
+BLIND_STRIDE = 0.4
+
+
+@dataclass
+class Search(PerRow):
+    d: Tensor
+    slope: Tensor
+    size: Tensor
+    """d'H^-1 d."""
+    t: Tensor
+    longest: Tensor
+    low: Tensor
+    high: Tensor
+    """The bracket: a t at which the loss still falls steeply, and one where it has not fallen."""
+    trials: Tensor
+
+
+@dataclass
+class Live(PerRow):
+    """The rows that are iterating."""
+
+    place: Tensor
+    """Among the runs that `iterate` was given."""
+    runs: Runs
+    search: Search
+    decrease: Tensor
+    small_steps: Tensor
+    """In a row."""
+    paid_size: Tensor
+    """The largest parameter after the last step that gained more than the noise."""
+    check_at: Tensor
+
+
+def iterate(
+    rows: Rows, runs: Runs, max_iter: int, tolerance_grad: float, on_end: Callable[[int], object]
+) -> None:
+    """Until no row is ITERATING. `on_end` is told how many rows have got a status."""
+    place = indices_of(runs.code == ITERATING)
+    own = runs.take(place)
+    zeros, size = torch.zeros_like(own.first_loss), own.points.x.abs().amax(1)
+    check_at = (2 * own.iterations).clamp(min=FIRST_CHECK)
+    live = Live(place, own, _new_search(rows, own, zeros), zeros, zeros, size, check_at)
+    left = []
+    while True:
+        _apply_the_users_limits(rows, live.runs, max_iter, tolerance_grad)
+        has_left = live.runs.code != ITERATING
+        count, ended = torch.stack([has_left.sum(), (live.runs.code >= 0).sum()]).tolist()
+        if count:
+            order = has_left.to(torch.uint8).argsort(stable=True)
+            left.append((live.place[order[-count:]], live.runs.take(order[-count:])))
+            live = live.take(order[:-count])
+            on_end(ended)
+        if len(live.place) == 0:
+            break
+        _round(rows, live)
+    if left:
+        places, parts = zip(*left, strict=True)
+        runs.put(torch.cat(places), Runs.joined(parts))
+
+
+def _apply_the_users_limits(rows: Rows, runs: Runs, max_iter: int, tolerance_grad: float) -> None:
+    runs.mark((runs.code == ITERATING) & (runs.iterations >= max_iter), code_of(Status.MAX_ITER))
+    if tolerance_grad:
+        is_within = rows.projected(runs.points).abs().amax(1) <= tolerance_grad
+        runs.mark(is_within, code_of(Status.GRADIENT_TOLERANCE))
+
+
+def _new_search(rows: Rows, runs: Runs, decrease: Tensor) -> Search:
+    points, box = runs.points, rows.box_of(runs.points.row)
+    d, size = box_step(runs.H, points, box)
+    slope = dot(points.gradient, d)
+    # Steps below the noise are taken whole, or a run would end beside a bound and not on it.
+    t = torch.where(-slope <= runs.noise(rows.eps), 1.0, rule.first_trial(slope, decrease))
+    unmeasured = FIRST_STEP * (points.gradient.abs().amax(1) / -slope).sqrt()
+    t = torch.where(runs.is_calibrated, t, unmeasured)
+    zeros, endless = torch.zeros_like(t), torch.full_like(t, torch.inf)
+    longest = endless if box is None else longest_steps(box, points.x, d)
+    return Search(d, slope, size, t.minimum(longest).nan_to_num(), longest, zeros, endless, zeros)
+
+
+def _round(rows: Rows, live: Live) -> None:
+    runs, search, eps = live.runs, live.search, rows.eps
+    start, t, at_the_box = runs.points, search.t, search.t >= search.longest
+    # At the box, overshoot by a rounding: the clamp then lands on the bound exactly.
+    length = torch.where(at_the_box, t * (1 + 4 * torch.finfo(t.dtype).eps), t)
+    trial = rows.evaluate(start.row, start.x.addcmul(length[:, None], search.d.nan_to_num()))
+
+    noise, slope = runs.noise(eps), dot(trial.gradient, search.d)
+    by_loss, by_slopes = trial.loss - start.loss, t * (search.slope + slope) / 2
+    is_hidden = (by_loss.abs() <= noise) & (by_slopes.abs() <= runs.ceiling(eps).maximum(noise))
+    change = torch.where(is_hidden, by_slopes, by_loss)
+    has_fallen = (change <= SUFFICIENT_DECREASE * t * search.slope) & (search.slope < 0)
+    is_enough = (
+        (slope >= STRONG.c2 * search.slope) | at_the_box | (search.trials >= MAX_REFINEMENTS)
+    )
+
+    # A decrease below the noise pays for no long move.
+    size, is_paid = trial.x.abs().amax(1), -by_loss > noise
+    is_refused = ~is_paid & (size > UNPAID_GROWTH * live.paid_size) & (live.paid_size > 0)
+    is_over = has_fallen & is_enough
+    accepts = is_over & ~is_refused & (trial.loss > -torch.inf)
+    is_lost = ((trial.x - start.x).abs() <= PARAMETER_ROUNDINGS * eps * start.x.abs()).all(1)
+    is_small = (change.abs() <= runs.resolution(eps)) | is_lost
+
+    bend = 6 * (by_slopes - by_loss)
+    _learn(runs, search, trial, torch.where(bend.abs() > 6 * noise, bend, 0.0), accepts)
+    runs.points, runs.iterations = start.unless(accepts, trial), runs.iterations + accepts
+    remembered = rule.remembered_decrease(live.decrease, -change)
+    live.decrease = torch.where(accepts, remembered, live.decrease)
+    live.small_steps = torch.where(accepts, (live.small_steps + 1) * is_small, live.small_steps)
+    live.paid_size = torch.where(accepts & is_paid, size, live.paid_size)
+    narrowed = _narrowed(search, has_fallen, change, slope)
+    live.search = narrowed.unless(accepts, _new_search(rows, runs, live.decrease))
+
+    is_stuck = (
+        ~(live.search.slope < 0) | (live.search.trials >= MAX_TRIALS) | (is_lost & ~has_fallen)
+    )
+    is_due = (live.small_steps >= NEGLIGIBLE_STEPS - 1) | (runs.iterations >= live.check_at)
+    # No trial is spent on a decrease that nothing could show.
+    is_due |= -live.search.slope <= runs.negligible(eps)
+    runs.mark(is_stuck | is_due | (is_over & is_refused) | _is_on_a_tail(runs, eps), STALLED)
+    runs.mark(runs.have_grown(RUNAWAY) | (trial.loss == -torch.inf), code_of(Status.UNBOUNDED))
+
+
+def _learn(runs: Runs, search: Search, trial: Points, bend: Tensor, accepts: Tensor) -> None:
+    u, y = search.t[:, None] * search.d, trial.gradient - runs.points.gradient
+    H, c = runs.H, search.t * search.t * search.size
+    # An H that has no size yet is scaled so that y'Hy = u'y.
+    factor = torch.where(runs.is_calibrated, 1.0, dot(u, y) / dot(y, times(H, y)))
+    H, has_learned = rule.updated(H * factor[:, None, None], u, y, c / factor, bend)
+    has_learned &= accepts
+    runs.H, runs.is_calibrated = where(has_learned, H, runs.H), runs.is_calibrated | has_learned
+
+
+def _narrowed(search: Search, has_fallen: Tensor, change: Tensor, slope: Tensor) -> Search:
+    """The search after a trial that was not accepted. Its strides grow with every trial."""
+    t, trials = search.t, search.trials + 1
+    low, high = torch.where(has_fallen, t, search.low), torch.where(has_fallen, search.high, t)
+    stride = 10 ** trials.clamp(max=4)
+    # The minimum of the parabola through the start and this trial.
+    fall = -t * search.slope
+    share = (fall / (2 * (change + fall))).nan_to_num(0).maximum(1 / stride).clamp(max=0.5)
+    inside = torch.where(low > 0, (low * high).sqrt(), share * high)
+    # Where the slope has risen, the line through both slopes says where it would vanish.
+    secant = search.slope / (search.slope - slope)
+    longer = torch.where(slope > search.slope, secant, BLIND_STRIDE * stride).minimum(stride)
+    ahead = torch.where(high < torch.inf, inside, (longer * t).minimum(search.longest))
+    return replace(search, t=ahead, low=low, high=high, trials=trials)
+
+
+def _is_on_a_tail(runs: Runs, eps: float) -> Tensor:
+    points = runs.points
+    due = runs.first_loss.mul(eps**0.5).minimum(runs.loss_at_check / FALL_BETWEEN_RAYS)
+    margin = -dot(points.gradient, points.x) / points.loss
+    is_tail = (margin > ray.LEAST_MARGIN) & (margin < ray.MOST_MARGIN)
+    return is_tail & (points.loss > 0) & (points.loss <= due)

@@ -1,0 +1,59 @@
+"""What each row's run knows, and what is too small for it to see, as in `method.noise`."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..method import noise
+from ..report import Status
+from .rows import PerRow, Points
+
+STATUSES = list(Status)
+# A row's code is the place of its status there, or one of these while it has none.
+ITERATING, STALLED = -1, -2
+
+
+def code_of(status: Status) -> int:
+    return STATUSES.index(status)
+
+
+@dataclass
+class Runs(PerRow):
+    points: Points
+    H: Tensor
+    is_calibrated: Tensor
+    code: Tensor
+    iterations: Tensor
+    first_loss: Tensor
+    first_size: Tensor
+    first_grad_norm: Tensor
+    loss_at_check: Tensor
+    """After the last one."""
+
+    def mark(self, mask: Tensor, code: int) -> None:
+        self.code = self.code.masked_fill(mask, code)
+
+    @property
+    def unit(self) -> Tensor:
+        return torch.where(self.first_loss == 0, 1.0, self.first_loss.abs().clamp(max=1))
+
+    def noise(self, eps: float) -> Tensor:
+        return self.points.loss.abs().mul(eps ** (2 / 3)).maximum(noise.VANISHED * self.unit)
+
+    def ceiling(self, eps: float) -> Tensor:
+        cancelled = noise.CANCELLED_ROUNDINGS * eps * self.first_loss.abs()
+        return self.points.loss.abs().mul(eps**0.5).maximum(cancelled)
+
+    def resolution(self, eps: float) -> Tensor:
+        size, zero = self.points.loss.abs(), noise.VANISHED * self.unit
+        return torch.where(size <= zero, zero, max(eps, noise.FINEST_RESOLUTION) * size)
+
+    def negligible(self, eps: float) -> Tensor:
+        """In float64, a decrease below the loss's last digit leaves x right to eight digits."""
+        return self.points.loss.abs().mul(max(eps**1.5, torch.finfo(torch.float64).eps))
+
+    def have_grown(self, factor: float) -> Tensor:
+        """Which rows' parameters have grown by this factor while the loss fell."""
+        is_far = self.points.x.abs().amax(1) > factor * self.first_size.clamp(min=1)
+        return is_far & (self.points.loss < self.first_loss)

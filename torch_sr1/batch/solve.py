@@ -1,0 +1,166 @@
+"""`minimize_batch`: its arguments, its chunks, and the turns between iteration and check."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..curvature.diagonal import starting_diagonal
+from ..measure.covariance import inverses_of_hessians
+from ..measure.differences import Differences
+from ..options import check_option
+from ..problem.bounds import read_box
+from ..problem.box import Box
+from ..problem.closure import uncompiled
+from ..problem.parameters import FlatParameters
+from ..report import CONVERGED, BatchResult, Status
+from .check import check
+from .iterate import iterate
+from .rows import Points, Rows, indices_of, where
+from .runs import ITERATING, STALLED, STATUSES, Runs, code_of
+
+# A row's memory at its peak, in n x n matrices and in vectors.
+MATRICES, VECTORS = 16, 64
+
+
+@uncompiled
+@torch.inference_mode(False)
+def minimize_batch(
+    fun: Callable[..., Tensor],
+    x0: Tensor,
+    *data: Tensor,
+    bounds: tuple[Any, Any] | None = None,
+    max_iter: int = 1000,
+    tolerance_grad: float | None = None,
+    covariance: bool = False,
+    max_memory: int = 2**31,
+    progress: bool = False,
+) -> BatchResult:
+    """Minimize many small, independent problems, one for each row of `x0`.
+
+    Args:
+        fun: `fun(x, *data)` gets the rows that are still running, and returns one loss for each.
+        x0: The starts, of shape [B, ...]. It is not modified.
+        data: Tensors with B rows each.
+        bounds: (lower, upper). Each is None, a number, or broadcasts to `x0`.
+        max_iter: The most iterations of a row.
+        tolerance_grad: A row stops when no entry of its gradient is larger.
+        covariance: Also measure each row's inverse Hessian. It is NaN where that is singular.
+        max_memory: Bytes for the method's own tensors. A larger batch runs in chunks.
+        progress: Show a bar with the rows that are done.
+    """
+    _check_shapes(x0, data)
+    max_iter = int(check_option("max_iter", max_iter))
+    tolerance_grad = check_option("tolerance_grad", tolerance_grad) or 0.0
+    x0, (count, n) = x0.detach(), (len(x0), math.prod(x0.shape[1:]))
+    leaf = x0.clone().requires_grad_()
+    flat = FlatParameters([leaf])
+    box = read_box([{"params": [leaf], "param_names": ["x0"], "bounds": bounds}], flat)
+    size = _rows_in_a_chunk(n, flat.dtype.itemsize, check_option("max_memory", max_memory))
+
+    parts = []
+    with torch.no_grad(), tqdm(desc="SR1CS", total=count, disable=not progress) as bar:
+        for start in range(0, count or 1, size):
+            chunk = slice(start, start + size)
+            its_box = box and Box(*(side.view(count, n)[chunk] for side in box))
+            rows = Rows(fun, x0[chunk], [t.detach()[chunk] for t in data], its_box, flat.dtype)
+            runs = _started(rows, x0[chunk].reshape(-1, n).to(flat.dtype))
+            bar.update(int((runs.code >= 0).sum()))
+            _run(rows, runs, max_iter, tolerance_grad, bar.update)
+            points, matrices = runs.points, [_covariances(rows, runs)] if covariance else []
+            parts.append(
+                [points.x, points.loss, runs.code, runs.iterations, rows.evaluations, *matrices]
+            )
+
+    x, loss, codes, iterations, evaluations, *matrices = map(torch.cat, zip(*parts, strict=True))
+    return BatchResult(
+        x=x.to(x0.dtype).view(x0.shape),
+        loss=loss,
+        converged=(codes[:, None] == codes.new_tensor(list(map(code_of, CONVERGED)))).any(1),
+        status=np.array(STATUSES, dtype=object)[codes.cpu().numpy()],
+        iterations=iterations,
+        evaluations=evaluations,
+        covariance=matrices[0] if matrices else None,
+    )
+
+
+def _started(rows: Rows, x: Tensor) -> Runs:
+    """A start that is not finite stays as it was given, with a NaN loss."""
+    row, is_finite = torch.arange(len(x), device=x.device), x.isfinite().all(1)
+    given = Points(row, x, torch.full_like(x[:, 0], torch.nan), torch.zeros_like(x))
+    points = rows.probe(given, torch.zeros_like(x), is_finite)
+    is_sound, zeros = points.loss.isfinite(), torch.zeros_like(row)
+    points, grad_norm = given.unless(is_sound, points), rows.projected(points).abs().amax(1)
+    # Any size will do until a step has measured it. This one keeps g'd in range.
+    scale = 1 / points.gradient.abs().amax(1, keepdim=True).clamp(min=1 / rows.limits.max)
+    H = torch.diag_embed(_starting_diagonals(points) * scale)
+    code = torch.where(is_sound, ITERATING, code_of(Status.NON_FINITE))
+    first = points.loss, points.x.abs().amax(1), grad_norm
+    return Runs(
+        points, H, zeros.bool(), code, zeros, *first, torch.full_like(scale[:, 0], torch.inf)
+    )
+
+
+def _starting_diagonals(points: Points) -> Tensor:
+    if len(points.x) == 0:
+        return points.x  # vmap takes no empty batch.
+    diagonals: Tensor = torch.vmap(starting_diagonal)(points.x, points.gradient)
+    return diagonals.nan_to_num(1.0)
+
+
+def _run(
+    rows: Rows, runs: Runs, max_iter: int, tolerance_grad: float, on_end: Callable[[int], object]
+) -> None:
+    while True:
+        iterate(rows, runs, max_iter, tolerance_grad, on_end)
+        stalled = indices_of(runs.code == STALLED)
+        if len(stalled) == 0:
+            return
+        own = runs.take(stalled)
+        check(rows, own)
+        runs.put(stalled, own)
+        on_end(int((own.code >= 0).sum()))
+
+
+def _covariances(rows: Rows, runs: Runs) -> Tensor:
+    points, box = runs.points, rows.box_of(runs.points.row)
+    is_sound = points.loss.isfinite()
+
+    def change_at(move: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        probe = rows.probe(points, move, wanted & is_sound)
+        return probe.x - points.x, probe.gradient - points.gradient
+
+    around = Differences(points.x, points.loss, box, rows.eps, change_at, lambda m: bool(m.any()))
+    free = points.x.isfinite() if box is None else (box.lower < points.x) & (points.x < box.upper)
+    matrices, undetermined = inverses_of_hessians(around, free & is_sound[:, None])
+    return where(undetermined.any(1) | ~is_sound, torch.nan, matrices)
+
+
+def _check_shapes(x0: Tensor, data: tuple[Tensor, ...]) -> None:
+    if not isinstance(x0, Tensor) or not x0.is_floating_point():
+        got = x0.dtype if isinstance(x0, Tensor) else type(x0).__name__
+        raise TypeError(f"x0 must be a real floating-point tensor; got {got}")
+    if x0.ndim == 0 or 0 in x0.shape[1:]:
+        raise ValueError(f"x0 must have a row of numbers for each problem; got {tuple(x0.shape)}")
+    for index, tensor in enumerate(data):
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"data[{index}] must be a tensor; got a {type(tensor).__name__}")
+        if tensor.shape[:1] != x0.shape[:1]:
+            raise ValueError(
+                f"data[{index}] has shape {tuple(tensor.shape)}, and x0 has {len(x0)} rows. Each "
+                "tensor of data needs as many. Let fun close over what all rows share."
+            )
+
+
+def _rows_in_a_chunk(n: int, itemsize: int, max_memory: int) -> int:
+    needed = itemsize * n * (MATRICES * n + VECTORS)
+    if needed > max_memory:
+        raise ValueError(
+            f"one row of {n} parameters needs {needed} bytes, more than max_memory={max_memory}. "
+            "Raise max_memory, or use minimize() for large problems."
+        )
+    return int(max_memory // needed)
