@@ -17,6 +17,9 @@ from .hessian import Hessians, along_eigenvectors, measure_hessians
 from .rows import Points, Rows, dot, where
 from .runs import ITERATING, Runs, code_of
 
+# A curvature below this many errors of a forward difference is measured again.
+SOFT_IN_ERRORS = 10
+
 
 def check(rows: Rows, runs: Runs) -> None:
     """Give each row a status, or let it iterate on from its lowest point with the measured H."""
@@ -79,7 +82,7 @@ class _Surroundings:
         matrix = torch.where(free[:, :, None] & free[:, None, :], hessians.matrix, 0.0)
         matrix = matrix.nan_to_num(0, 0, 0) + torch.diag_embed((~free).to(matrix.dtype))
         values, vectors = eigh((matrix + matrix.mT) / 2)
-        is_soft = values.abs().amin(1) < rows.eps ** (1 / 8)  # The root of a difference's error.
+        is_soft = values.abs().amin(1) < SOFT_IN_ERRORS * rows.eps**0.25
         of_free = replace(hessians, steps=hessians.steps * free, matrix=matrix)
         anew = along_eigenvectors(rows, points, of_free, vectors, is_soft)
         held = vectors * ~free[:, :, None]
