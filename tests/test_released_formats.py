@@ -1,7 +1,7 @@
 """What earlier releases saved still loads. Never regenerate these fixtures.
 
-466fb60 wrote format 1, bd598d5 format 2, and 0.2.0 format 3. Each form holds x, a state_dict,
-the name of its loss, and the products of H with three probe vectors.
+466fb60 wrote format 1, bd598d5 format 2, 0.2.0 format 3, and the commit that added it format 4.
+Each form holds x, a state_dict, the name of its loss, and H times three probe vectors.
 """
 
 import gzip
@@ -23,6 +23,7 @@ FORMS += ["mid-search", "mid-restart"]
 CASES = [(version, form) for version in (1, 2) for form in FORMS]
 CASES += [(2, form) for form in ("bounds", "matrix L", "panels", "mid-check")]
 CASES += [(3, form) for form in ("dense", "carried", "bounds", "mid-check")]
+CASES += [(4, form) for form in ("dense", "carried", "bounds", "l1", "mid-check")]
 
 
 def resumed(version, form):
@@ -40,7 +41,7 @@ def test_every_form_loads_with_the_same_H_and_carries_on(version, form):
     job, saved = resumed(version, form)
     tolerance = 1e-6 if form == "float32" else 1e-13
     assert_near(job.H.double() @ saved["probes"], saved["products"], tolerance)
-    job.opt.param_groups[0].update(max_eval=None, bounds=None)
+    job.opt.param_groups[0].update(max_eval=None, bounds=None, l1=None)
     assert job.solve().converged
     assert_near(job.x, 1, 1e-5)
 
@@ -65,7 +66,7 @@ def test_format_1_keeps_its_options(name):
     assert_near(x, 1)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_pickled_optimizer_and_its_reports_load(version):
     saved = pickle.loads((FIXTURES / f"pickled_v{version}.pkl").read_bytes())
     opt, report, result = saved["optimizer"], saved["report"], saved["result"]
@@ -73,8 +74,16 @@ def test_a_pickled_optimizer_and_its_reports_load(version):
     assert (report.status, report.iterations) == (Status.MAX_ITER, 5)
     assert isinstance(result, MinimizeResult)
     assert result.converged
+    assert (result.noise is None) == (result.covariance is None) == (version < 4)
+    assert "Converged" in str(result)
     assert_near(result.x, 1)
     assert_near(opt.inverse_hessian(), saved["H"], 1e-14)
     (x,) = opt.param_groups[0]["params"]
     assert opt.solve(closure_for(lambda: bowl(x))).converged
     assert_near(x, 1)
+
+
+def test_a_pickled_batch_result_loads():
+    result = pickle.loads((FIXTURES / "pickled_v4.pkl").read_bytes())["batch"]
+    assert list(result.status) == [Status.PRECISION_LIMIT] * 2
+    assert_near(result.x, 1)

@@ -9,9 +9,65 @@ import torch
 from torch import nn
 
 from torch_sr1 import SR1CS, Status, minimize
+from torch_sr1.method.noise import Noise, Start
+from torch_sr1.method.stopping.check import check
+from torch_sr1.method.stopping.probes import Inquiry
 
 from ..helpers import Job, assert_near, bowl, closure_for, logistic, spd_matrix, vector
 from .test_verdict import DTYPES, start  # noqa: F401
+
+
+def checked(fun, x, **options):
+    """The check alone, at x with no H: what it finds, and the evaluations that it takes."""
+    job = Job(fun, x, **options)
+    objective = job.opt._session.objective(job.opt._setting(), job.closure)
+    with objective.visiting():
+        point, inquiry = objective.start(), Inquiry()
+        noise = Noise(Start(point.loss, point.grad_norm, point.x_norm), eps=objective.eps)
+        while not inquiry.advance(
+            lambda: check(objective, point, noise, None, 8), objective, point
+        ):
+            pass
+    return inquiry.result, job.calls - 1
+
+
+def valley(x):
+    """Its minimum is at (9, 11), beyond a bound at x[0] = 9.999."""
+    return 1 + 1e4 * (x.sum() - 20) ** 2 + 1e-3 * (x[0] - 9) ** 2
+
+
+@pytest.mark.parametrize(
+    ("fun", "x", "bounds", "is_minimum", "evaluations"),
+    [
+        # One probe for the scaling, one for Newton's step, two for a kink and one for a saddle.
+        (lambda x: 1 + (x - 5) @ (x - 5), [5 + 1e-9], None, True, 5),
+        (lambda x: 1 + (x - 5) @ (x - 5), [5.001], None, False, 3),
+        (lambda x: 1 + (x - 5).abs().sum() + 3 * (x - 5) @ (x - 5), [5 + 1e-13], (0, 9), False, 8),
+        (valley, [10, 10], ([9.999, 0], None), False, 9),
+    ],
+    ids=["minimum", "slope", "kink in a box", "valley cut by a bound"],
+)
+def test_the_check_spends_no_more_than_its_answer_needs(fun, x, bounds, is_minimum, evaluations):
+    finding, spent = checked(fun, vector(*x), bounds=bounds)
+    assert (finding.converged, spent) == (is_minimum, evaluations)
+
+
+def test_a_tail_that_holds_more_than_its_prediction_is_not_converged():
+    noise = 2.0 ** (-52 * 2 / 3)
+    finding, _ = checked(lambda x: 1 + (-x).exp().sum(), vector(-math.log(1.5 * noise)))
+    assert finding.predicted_decrease > finding.noise
+
+
+def test_a_point_with_no_finite_neighbour_is_not_converged():
+    result = minimize(lambda x: x.sum() + torch.where(x == 0, 0, math.nan).sum(), vector(0))
+    assert result.status is Status.NON_FINITE
+
+
+@pytest.mark.parametrize("index", range(6))
+def test_a_saddle_in_a_corner_is_found_whichever_way_the_probes_point(index):
+    curvatures = torch.ones(6, dtype=torch.float64).index_fill(0, torch.tensor(index), -1)
+    finding, _ = checked(lambda x: 1 + curvatures @ x**2, 0 * curvatures, bounds=(0, 1))
+    assert not finding.converged
 
 
 def test_the_report_shows_the_inequality_that_ended_the_run():

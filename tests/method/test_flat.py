@@ -8,9 +8,9 @@ from torch.nn import functional
 
 from benchmarks.flat import METHODS, judge
 from benchmarks.problems.flat import GENERATED, LOSSES, PUBLIC, Design, FlatFit, designs
-from torch_sr1 import Status, minimize
+from torch_sr1 import SR1CS, Status, minimize
 
-from ..helpers import Job, assert_near, vector
+from ..helpers import Job, assert_near, closure_for, vector
 
 DESIGNS = st.builds(
     Design,
@@ -44,6 +44,15 @@ def test_logistic_regression_on_public_rows_in_float32(data, table):
     fit = FlatFit(Design(table, "logistic", torch.float32, 2000, seed=0), data)
     peer = judge(fit, METHODS["LBFGS"], fit.model())
     assert assert_harmless(fit, METHODS["SR1CS"]).held_out_loss < 3 * peer.held_out_loss
+
+
+@pytest.mark.parametrize("seed", [974070, 960213])
+def test_softmax_regression_with_hundreds_of_saturated_weights(data, seed):
+    fit = FlatFit(Design("w8a", "softmax", torch.float32, 3000, seed), data)
+    model = fit.model()
+    report = SR1CS(model.parameters()).solve(closure_for(lambda: fit.loss(model)))
+    assert report.converged
+    assert report.evaluations < 1000
 
 
 def test_such_fits_end_soon_after_the_loss_is_within_its_noise():

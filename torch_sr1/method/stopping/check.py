@@ -89,16 +89,15 @@ def check(
 
 def _confirmed(noise: Noise, point: Point, objective: Objective) -> Probing[Noise]:
     """A search takes a wrong gradient for noise. But only noise shows over a few roundings of x."""
-    unmeasured, jumps = replace(noise, measured=0.0), []
+    unmeasured, jump = replace(noise, measured=0.0), 0.0
     if noise.at(point.loss) == unmeasured.at(point.loss):
         return unmeasured
     for seed in range(NOISE_PROBES):
         move = point.x * random_shares(point.x, seed) * (SHORTEST_STEP * noise.of_parameters)
         probe = yield objective.without_unused(move)
-        if probe.is_finite:
-            jumps.append(abs(probe.point.loss - point.loss - probe.mean_slope))
-    seen = NOISE_OVER_JUMPS * max(jumps, default=0.0)
-    return replace(noise, measured=min(seen, noise.around(point.loss).ceiling))
+        # `max` passes over the NaN of a probe that is not finite.
+        jump = max(jump, abs(probe.point.loss - point.loss - probe.mean_slope))
+    return replace(noise, measured=min(NOISE_OVER_JUMPS * jump, noise.around(point.loss).ceiling))
 
 
 @dataclass

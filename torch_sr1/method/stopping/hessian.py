@@ -50,8 +50,5 @@ def scaled_hessian(
         steps = steps.minimum((box.upper - box.lower) / 2)
         shift = torch.clamp(point.x, box.lower + steps, box.upper - steps) - point.x
         if objective.read(shift.abs().max())[0] > 0:
-            probe = yield shift
-            if not probe.is_finite:
-                raise OutsideTheDomain
-            base = probe.point
+            base = (yield shift).point
     return ScaledHessian(objective, point, steps / length, length, base)
