@@ -45,6 +45,9 @@ def optimizers(problem: Logistic, max_eval: int) -> dict:
     if problem.n <= MAX_DENSE_COLUMNS:
         L = problem.smoothness()
         matrix = problem.smoothness_matrix()  # X'X / 4m + gamma I, which no Hessian exceeds.
+        with_matrix["SR1CS(L=matrix, M=1.0)"] = lambda params: SR1CS(
+            params, L=matrix, M=1.0, **limits
+        )
         with_matrix["SR1CS(L=matrix)"] = lambda params: SR1CS(params, L=matrix, **limits)
     else:
         x = problem.zeros().requires_grad_()

@@ -44,7 +44,7 @@ def write_libsvm(path):
 
 def test_logistic_regression_on_the_bundled_data(run):
     table = rows(run("logistic_regression", "--max-eval", 400).stdout)
-    for ours in ("SR1CS()", "SR1CS(L=L, M=1.0)", "SR1CS(L=matrix)"):
+    for ours in ("SR1CS()", "SR1CS(L=L, M=1.0)", "SR1CS(L=matrix, M=1.0)", "SR1CS(L=matrix)"):
         assert float(table[ours][2]) < 1e-14 < float(table["LBFGS"][2])
         assert table[ours][3] == "96.31%"
 

@@ -8,7 +8,7 @@ import scipy.optimize
 import torch
 from torch import nn
 
-from torch_sr1 import SR1CS, Status, minimize
+from torch_sr1 import SR1CS, Status, minimize, minimize_batch
 from torch_sr1.method.noise import Noise, Start
 from torch_sr1.method.stopping.check import check
 from torch_sr1.method.stopping.probes import Inquiry
@@ -56,6 +56,23 @@ def test_a_tail_that_holds_more_than_its_prediction_is_not_converged():
     noise = 2.0 ** (-52 * 2 / 3)
     finding, _ = checked(lambda x: 1 + (-x).exp().sum(), vector(-math.log(1.5 * noise)))
     assert finding.predicted_decrease > finding.noise
+
+
+@pytest.mark.parametrize(
+    "refuse",
+    [
+        lambda v: torch.distributions.Normal(0, v).scale,
+        lambda v: torch.linalg.cholesky(v.view(1, 1)),
+    ],
+    ids=["distribution", "cholesky"],
+)
+def test_a_closure_may_raise_near_the_origin(refuse):
+    def loss(x):
+        refuse(x[..., 0].min() - 2)
+        return 1 + (x[..., 0] - 3) ** 2 + x[..., 1] ** 2
+
+    assert minimize(loss, torch.tensor([3.2, 0])).converged
+    assert minimize_batch(loss, torch.tensor([[3.2, 0]])).converged.all()
 
 
 def test_a_point_with_no_finite_neighbour_is_not_converged():

@@ -14,7 +14,7 @@ from ..problem.box import Box
 from ..report import Status
 from .box_step import box_step
 from .hessian import Hessians, along_eigenvectors, measure_hessians
-from .rows import Points, Rows, dot, where
+from .rows import Points, Rows, dot, indices_of, where
 from .runs import ITERATING, Runs, code_of
 
 # A curvature below this many errors of a forward difference is measured again.
@@ -86,10 +86,12 @@ class _Surroundings:
         of_free = replace(hessians, steps=hessians.steps * free, matrix=matrix)
         anew = along_eigenvectors(rows, points, of_free, vectors, is_soft)
         held = vectors * ~free[:, :, None]
-        anew = where(is_soft, anew + product(held.mT, held), torch.diag_embed(values))
+        anew += product(held.mT, held)
         # Only the lower triangle is read, where each entry is from the softer direction's probe.
-        values, turn = eigh(anew.nan_to_num(0, 0, 0))
-        directions = hessians.steps[:, :, None] * product(vectors, turn)
+        if len(soft := indices_of(is_soft)):
+            values[soft], turn = eigh(anew[soft].nan_to_num(0, 0, 0))
+            vectors[soft] = product(vectors[soft], turn)
+        directions = hessians.steps[:, :, None] * vectors
         roots = directions * (self._floored(values) * hessians.target[:, None]).rsqrt()[:, None, :]
         return values, directions * free[:, :, None], product(roots, roots.mT)
 

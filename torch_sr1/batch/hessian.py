@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..method.noise import PARAMETER_ROUNDINGS
 from ..method.stopping import scaling
-from ..method.stopping.probes import random_shares
+from ..method.stopping.probes import DOMAIN_ERRORS, random_shares
 from .box_step import longest_steps
 from .rows import PerRow, Points, Rows, indices_of, times, where
 from .runs import Runs
@@ -134,7 +134,10 @@ def _look_inward(rows: Rows, points: Points, own: Hessians) -> None:
     wanted = ~own.has_looked_inward & (own.steps.abs() > scaling.LONG_STEP * x.abs()).any(1)
     for multiple, varies in scaling.INWARD:
         share = multiple * (1 + varies * random_shares(x[0], seed=0) / 2)
-        probe = rows.probe(points, x * (share - 1), wanted)
+        try:
+            probe = rows.probe(points, x * (share - 1), wanted)
+        except DOMAIN_ERRORS:
+            continue
         distance = (probe.loss.abs() + own.target / root_eps)[:, None] / probe.gradient.abs()
         longest = (scaling.LONGEST_STEP * distance).maximum(root_eps * x.abs())
         own.longest = where(wanted, own.longest.fmin(longest), own.longest)

@@ -82,6 +82,10 @@ class Objective:
         return self.closure.calls
 
     @property
+    def is_alone(self) -> bool:
+        return self._ranks is None
+
+    @property
     def is_capped(self) -> bool:
         return self._max_eval < math.inf
 

@@ -6,6 +6,7 @@ returns a value. `Inquiry` evaluates for it, so that max_eval may fall between a
 
 import math
 from collections.abc import Callable, Generator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
@@ -17,6 +18,9 @@ from ...problem.objective import Objective, Point
 # Probes are kept for a checkpoint up to this many numbers, which is 32 MiB. A longer inquiry
 # begins again after a load.
 MAX_RECORDED = 2**22
+
+# How a closure refuses a point: a failed factorisation, or a distribution's check of its arguments.
+DOMAIN_ERRORS = ValueError, ArithmeticError, torch.linalg.LinAlgError  # type: ignore[attr-defined]
 
 Result = TypeVar("Result")
 
@@ -43,7 +47,13 @@ class Probe(NamedTuple):
         return self.end_slope - self.start_slope
 
 
-Probing = Generator[Tensor, Probe, Result]
+class Far(NamedTuple):
+    """A move to where the run has never been, and where the closure may refuse to go."""
+
+    move: Tensor
+
+
+Probing = Generator[Tensor | Far, Probe, Result]
 
 
 class OutsideTheDomain(Exception):
@@ -57,7 +67,7 @@ class Inquiry(Generic[Result]):
     recorded: list[Probe] = field(default_factory=list)
     """Its first probes. A generator cannot be saved, but a new one can be sent these."""
     result: Result = field(init=False)
-    _running: tuple[Probing[Result], Tensor, int] | None = None
+    _running: tuple[Probing[Result], Tensor | Far, int] | None = None
     """The generator, the move that it waits for, and how many probes it has had."""
 
     def advance(
@@ -74,17 +84,25 @@ class Inquiry(Generic[Result]):
                     move = probing.send(probe)
             else:
                 probing, move, count = running
-            trial, end_slope, start_slope = objective.evaluate(point.x + move, move, point)
-            probe = Probe(trial, start_slope, end_slope)
+            probe = _probe(objective, point, move)
             del move, running
             # Only max_eval can leave an inquiry half done for a checkpoint to find.
-            if objective.is_capped and 2 * len(trial.x) * (count + 1) <= MAX_RECORDED:
+            if objective.is_capped and 2 * len(point.x) * (count + 1) <= MAX_RECORDED:
                 self.recorded[count:] = [probe] if count == len(self.recorded) else []
             self._running = probing, probing.send(probe), count + 1
         except StopIteration as stop:
             self.result = stop.value
             return True
         return False
+
+
+def _probe(objective: Objective, point: Point, wanted: Tensor | Far) -> Probe:
+    move = wanted.move if isinstance(wanted, Far) else wanted
+    # A rank that went on alone would be out of step with the others.
+    with suppress(*DOMAIN_ERRORS if isinstance(wanted, Far) and objective.is_alone else ()):
+        trial, end_slope, start_slope = objective.evaluate(point.x + move, move, point)
+        return Probe(trial, start_slope, end_slope)
+    return Probe(point, math.nan, math.nan)
 
 
 def random_shares(like: Tensor, seed: int) -> Tensor:

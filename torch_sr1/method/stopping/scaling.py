@@ -15,7 +15,7 @@ from torch import Tensor
 from ...curvature.inverse_hessian import InverseHessian
 from ...problem.objective import Objective, Point
 from ..noise import Noise
-from .probes import Probe, Probing, random_shares
+from .probes import Far, Probe, Probing, random_shares
 
 # Twelve decades take six or seven. The rest are for overflow, and for a loss with few digits.
 MAX_PROBES = 24
@@ -120,7 +120,7 @@ class _Equilibration:
         size = self.target / root_eps  # That of the loss, unless the loss is near zero.
         for multiple, varies in INWARD:
             share = multiple * (1 + varies * random_shares(x, seed=0) / 2)
-            probe = yield self.objective.without_unused(x * (share - 1))
+            probe = yield Far(self.objective.without_unused(x * (share - 1)))
             if probe.is_finite:
                 distance = (abs(probe.point.loss) + size) / probe.point.smooth_gradient.abs()
                 self.longest = self.longest.minimum(LONGEST_STEP * distance)
