@@ -11,7 +11,9 @@ from torch import nn
 from torch_sr1 import SR1CS, Status, minimize, minimize_batch
 from torch_sr1.method.noise import Noise, Start
 from torch_sr1.method.stopping.check import check
+from torch_sr1.method.stopping.hessian import scaled_hessian
 from torch_sr1.method.stopping.probes import Inquiry
+from torch_sr1.method.stopping.scaling import Scaling
 
 from ..helpers import Job, assert_near, bowl, closure_for, logistic, spd_matrix, vector
 from .test_verdict import DTYPES, start  # noqa: F401
@@ -85,6 +87,23 @@ def test_a_saddle_in_a_corner_is_found_whichever_way_the_probes_point(index):
     curvatures = torch.ones(6, dtype=torch.float64).index_fill(0, torch.tensor(index), -1)
     finding, _ = checked(lambda x: 1 + curvatures @ x**2, 0 * curvatures, bounds=(0, 1))
     assert not finding.converged
+
+
+def test_a_product_with_the_hessian_may_point_out_of_the_box():
+    A, zeros = spd_matrix(3, 10), vector(0, 0, 0)
+    job, direction = Job(lambda x: x @ A @ x / 2, zeros, bounds=(0, 1)), vector(0.6, -0.8, 0)
+    objective, inquiry = job.opt._session.objective(job.opt._setting(), job.closure), Inquiry()
+
+    def product():
+        scaling = Scaling(zeros + 1e-3, 1e-6, *[None] * 7)
+        hessian = yield from scaled_hessian(objective, point, scaling, zeros.bool(), 1.0)
+        return (yield from hessian.times(direction))
+
+    with objective.visiting():
+        point = objective.start()
+        while not inquiry.advance(product, objective, point):
+            pass
+    assert_near(inquiry.result, A @ direction)
 
 
 def test_the_report_shows_the_inequality_that_ended_the_run():
