@@ -11,8 +11,6 @@ from .slabs import slab_count
 BLOCK_ROWS, BLOCK_ENTRIES = 64, 2**19
 # Shorter rows are not worth sharing among threads.
 SHORTEST_SHARED = 2048
-# torch gathers fewer entries than this on one thread.
-STRIP_ENTRIES = 2**17
 
 
 class Terms:
@@ -108,7 +106,7 @@ class Terms:
 
     def strips(self, columns: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """These columns of V, a few vectors' worth at a time."""
-        width = max(self.count, max(self.n, STRIP_ENTRIES) // self.count)
+        width = max(self.count, self.n // self.count)
         for start in range(0, len(columns), width):
             some = slice(start, start + width)
             parts = [rows.gather(1, columns[some].expand(len(rows), -1)) for rows, _ in self]
