@@ -26,6 +26,8 @@ from .peers import lbfgsb
 BUDGET = 2000
 # For each of scikit-learn's fits.
 CAP_SECONDS = 10
+# scikit-learn 1.8 renamed this option, and Python 3.10 has only earlier releases.
+PURE_L1 = {"penalty": "l1"} if LogisticRegression().l1_ratio is None else {"l1_ratio": 1}
 
 
 class Penalised(NamedTuple):
@@ -94,7 +96,7 @@ def logistic(data: Path, name: str) -> Penalised:
     problem, features = case.problem, case.features
     problem.gamma = 0.0
     l1 = 1e-3 * problem.gradient(problem.zeros()).abs().max().item()
-    options = {"C": 1 / (l1 * problem.m), "l1_ratio": 1, "fit_intercept": False, "max_iter": 10**6}
+    options = {"C": 1 / (l1 * problem.m), **PURE_L1, "fit_intercept": False, "max_iter": 10**6}
     peers = {s: partial(LogisticRegression, solver=s, **options) for s in ("liblinear", "saga")}
     layout = features if is_sparse(features) else features.toarray()
     return Penalised(problem.loss, problem.n, l1, (layout, case.labels.numpy()), peers)

@@ -49,7 +49,7 @@ def test_logistic_regression_on_the_bundled_data(run):
         assert table[ours][3] == "96.31%"
 
 
-@pytest.mark.needs_a_real_device("name in another process")
+@pytest.mark.needs_a_real_device("counterpart in a subprocess")
 def test_logistic_regression_on_a_file(run, tmp_path, device):
     write_libsvm(tmp_path / "mine")
     output = run("logistic_regression", "mine", "--dtype", "float32", "--device", device).stdout
@@ -100,7 +100,7 @@ def test_curve_fit(run):
         assert fit == pytest.approx(true, rel=0.05)
 
 
-@pytest.mark.needs_a_real_device("name in another process")
+@pytest.mark.needs_a_real_device("counterpart in a subprocess")
 def test_mnist(run, tmp_path, device):
     raw = tmp_path / "data" / "MNIST" / "raw"
     raw.mkdir(parents=True)

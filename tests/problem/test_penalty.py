@@ -8,7 +8,7 @@ import torch
 from sklearn.linear_model import ElasticNet, LogisticRegression
 from torch import nn
 
-from benchmarks.l1 import wide_lasso
+from benchmarks.l1 import PURE_L1, wide_lasso
 from torch_sr1 import SR1CS, Status, minimize
 
 from ..helpers import Job, assert_near, bowl, closure_for, gradient_of, noisy_classes, vector
@@ -64,7 +64,7 @@ def test_logistic_regression_with_an_unpenalised_bias():
     optimizer = SR1CS([{"params": [model.weight], "l1": 0.1}, {"params": [model.bias]}])
     loss = closure_for(lambda: nn.functional.softplus(-y * model(X)[:, 0]).mean())
     assert optimizer.solve(loss).converged
-    options = {"l1_ratio": 1, "solver": "saga", "tol": 1e-12, "max_iter": 10**4}
+    options = {**PURE_L1, "solver": "saga", "tol": 1e-12, "max_iter": 10**4}
     theirs = LogisticRegression(C=1 / (0.1 * 200), **options).fit(X.numpy(), y.numpy())
     assert_solved(model.weight[0], torch.from_numpy(theirs.coef_[0]))
     assert_near(model.bias, theirs.intercept_)
