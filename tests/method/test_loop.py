@@ -119,14 +119,15 @@ def test_an_exception_leaves_the_last_accepted_point(device, correction, error, 
 
 
 @pytest.mark.parametrize("failing_call", [2, 3])
-def test_an_exception_inside_the_check_costs_only_the_check(failing_call):
+@pytest.mark.parametrize("error", [KeyboardInterrupt, StopIteration])
+def test_an_exception_inside_the_check_costs_only_the_check(failing_call, error):
     def failing(x):
         if job.calls == failing_call:
-            raise KeyboardInterrupt
+            raise error
         return bowl(x) + 1
 
     job = Job(failing, vector(1, 1))
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(error):
         job.solve()
     assert job.x.tolist() == [1, 1]
     assert job.solve().converged

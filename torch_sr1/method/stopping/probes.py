@@ -76,24 +76,31 @@ class Inquiry(Generic[Result]):
         """Take at most one evaluation. Return whether `result` is there."""
         # An exception may end the generator. The next call then begins a new one.
         running, self._running = self._running, None
+        if running is None:
+            probing, count = begin(), len(self.recorded)
+            move = self._next_move(probing, None, *self.recorded)
+        else:
+            probing, move, count = running
+        if move is None:
+            return True
+        probe = _probe(objective, point, move)
+        del move, running
+        # Only max_eval can leave an inquiry half done for a checkpoint to find.
+        if objective.is_capped and 2 * len(point.x) * (count + 1) <= MAX_RECORDED:
+            self.recorded[count:] = [probe] if count == len(self.recorded) else []
+        ahead = self._next_move(probing, probe)
+        self._running = None if ahead is None else (probing, ahead, count + 1)
+        return ahead is None
+
+    def _next_move(self, probing: Probing[Result], *probes: Probe | None) -> Tensor | Far | None:
+        """None once it has returned. The closure runs elsewhere, so its StopIteration gets out."""
         try:
-            if running is None:
-                probing = begin()
-                move, count = next(probing), len(self.recorded)
-                for probe in self.recorded:
-                    move = probing.send(probe)
-            else:
-                probing, move, count = running
-            probe = _probe(objective, point, move)
-            del move, running
-            # Only max_eval can leave an inquiry half done for a checkpoint to find.
-            if objective.is_capped and 2 * len(point.x) * (count + 1) <= MAX_RECORDED:
-                self.recorded[count:] = [probe] if count == len(self.recorded) else []
-            self._running = probing, probing.send(probe), count + 1
+            for probe in probes:
+                move = next(probing) if probe is None else probing.send(probe)
         except StopIteration as stop:
             self.result = stop.value
-            return True
-        return False
+            return None
+        return move
 
 
 def _probe(objective: Objective, point: Point, wanted: Tensor | Far) -> Probe:
