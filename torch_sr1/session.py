@@ -141,7 +141,6 @@ class Session:
             if not is_same_objective(state, start, objective):
                 descent, digits.has_more = state.descent, False
                 state = State.starting_at(start, objective, descent, corrections)
-        state.noise.eps = objective.eps
         state.descent.leave_out_unused(objective)
         self.state = state
         return Loop(state, objective, setting.options, rule)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 
 def without_tf32(method: Method) -> Method:
@@ -15,21 +16,22 @@ def without_tf32(method: Method) -> Method:
 
     @wraps(method)
     def wrapped(self: Any, *args: Any, **kwargs: Any) -> Any:
-        restore = _switch_off() if self.dtype == torch.float32 else None
-        try:
-            return method(self, *args, **kwargs)
-        finally:
-            if restore is not None:
-                restore()
+        return _called_without_tf32(self.dtype, method, self, *args, **kwargs)
 
     return cast(Method, wrapped)
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """left @ right."""
-    restore = _switch_off() if left.dtype == torch.float32 else None
+    return _called_without_tf32(left.dtype, torch.matmul, left, right)
+
+
+def _called_without_tf32(
+    dtype: torch.dtype, function: Callable[..., Result], *args: Any, **kwargs: Any
+) -> Result:
+    restore = _switch_off() if dtype == torch.float32 else None
     try:
-        return left @ right
+        return function(*args, **kwargs)
     finally:
         if restore is not None:
             restore()

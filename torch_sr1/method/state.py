@@ -46,9 +46,7 @@ class State:
         corrections: Corrections,
     ) -> "State":
         """The state for a new objective, so that no secant pair spans two."""
-        ending, noise = (
-            Ending.starting_at(point),
-            Noise(Start(point.loss, point.grad_norm, point.x_norm)),
-        )
+        ending = Ending.starting_at(point)
+        noise = Noise(Start(point.loss, point.grad_norm, point.x_norm), eps=objective.eps)
         given = objective.flat.indices, objective.box, objective.l1
         return cls(*given, descent, corrections, point, ending, noise, objective.digits)
