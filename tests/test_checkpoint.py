@@ -23,6 +23,14 @@ def through_a_file(state):
     return torch.load(file, weights_only=True, map_location="cpu")
 
 
+def assert_resumes_from_every_step(job, steps):
+    for _ in range(steps):
+        resumed = Job(job.fun, job.x)
+        resumed.opt.load_state_dict(through_a_file(job.opt.state_dict()))
+        assert resumed.step() == job.step()
+        assert torch.equal(resumed.x, job.x)
+
+
 def assert_same(actual, expected):
     if isinstance(expected, dict):
         assert actual.keys() == expected.keys()

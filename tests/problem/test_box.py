@@ -14,7 +14,7 @@ from torch_sr1 import SR1CS, Status, minimize
 
 from ..curvature.test_budget import Allocations
 from ..helpers import Job, assert_near, bowl, closure_for, rosenbrock, vector
-from ..test_checkpoint import through_a_file
+from ..test_checkpoint import assert_resumes_from_every_step
 
 
 def least_squares(n, dtype=torch.float64, device="cpu"):
@@ -125,11 +125,7 @@ def test_a_bounded_run_resumes_bit_for_bit(correction, storage, n):
     loss, _ = least_squares(n)
     job = Job(loss, torch.zeros(n).double(), max_iter=4, **correction, **storage)
     job.opt.param_groups[0]["bounds"] = (np.zeros(n), 0.2)
-    for _ in range(8):
-        resumed = Job(loss, job.x)
-        resumed.opt.load_state_dict(through_a_file(job.opt.state_dict()))
-        assert resumed.step() == job.step()
-        assert torch.equal(resumed.x, job.x)
+    assert_resumes_from_every_step(job, 8)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from benchmarks.l1 import PURE_L1, wide_lasso
 from torch_sr1 import SR1CS, Status, minimize
 
 from ..helpers import Job, assert_near, bowl, closure_for, gradient_of, noisy_classes, vector
-from ..test_checkpoint import through_a_file
+from ..test_checkpoint import assert_resumes_from_every_step
 
 ZEROS = torch.zeros(30, dtype=torch.float64)
 
@@ -136,11 +136,7 @@ def test_a_penalty_gives_separable_rows_a_minimum_and_zeroes_an_unused_parameter
 def test_a_run_resumes_bit_for_bit(correction, storage):
     loss, _ = regression()
     job = Job(loss, ZEROS, l1=np.full(30, 0.1), max_eval=7, **correction, **storage)
-    for _ in range(20):
-        resumed = Job(loss, job.x)
-        resumed.opt.load_state_dict(through_a_file(job.opt.state_dict()))
-        assert resumed.step() == job.step()
-        assert torch.equal(resumed.x, job.x)
+    assert_resumes_from_every_step(job, 20)
 
 
 @pytest.mark.parametrize(
