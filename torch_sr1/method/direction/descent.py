@@ -83,9 +83,11 @@ class Descent:
         H.scale *= pair.factor
         H.update(update.tau, terms, replaces)
         self.calibrated, self.updating = pair.calibrated, False
-        if H.compressions > compressions:
-            direction = direction._replace(d=(H @ direction.gradient).neg_(), carried=0.0)
-        elif direction.carried and H.is_dense:
+        was_compressed = H.compressions > compressions
+        if was_compressed:
+            direction = direction._replace(d=(H @ direction.gradient).neg_())
+        if was_compressed or H.is_dense:
+            # The carried term has been merged into H, and is no longer its last row.
             direction = direction._replace(carried=0.0)
         if self.calibrated:
             self.known = direction
