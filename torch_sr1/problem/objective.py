@@ -187,10 +187,9 @@ class Objective:
             gradient, averages = self._ranks.average(gradient, message)
             parts, penalties = list(averages), []
         total, projected = self._with_penalty(x, gradient)
-        numbers = torch.stack([*parts, *penalties, *projected.aminmax()]).tolist()
-        value, slope, start_slope, square, moved, *rest, least, most = numbers
+        numbers = torch.stack([*parts, *penalties, projected.abs().max()]).tolist()
+        value, slope, start_slope, square, moved, *rest, grad_norm = numbers
         self.digits.see(value, not rest[-1] if self._ranks else fits_in(FLOAT32_BITS, value))
-        grad_norm = max(abs(least), abs(most))  # A NaN is in both.
         penalty = 0.0 if tilt is None else rest[0]
 
         if moved > 0:
@@ -217,9 +216,10 @@ class Objective:
         return self._signed(gradient)
 
     def read(self, *numbers: Tensor, sharing: Sequence[Tensor] = ()) -> list[float]:
-        """Bring scalars from the device in one transfer. Every branch on a tensor comes this way.
+        """Bring scalars from the device in one transfer.
 
-        They are the first rank's, and so, afterwards, are the vectors in `sharing`.
+        They are the first rank's, and so, afterwards, are the vectors in `sharing`. So a branch on
+        them keeps the ranks in step.
         """
         stacked = torch.stack(numbers)
         if self._ranks is not None:
