@@ -1,6 +1,6 @@
 """What earlier releases saved still loads. Never regenerate these fixtures.
 
-466fb60 wrote format 1, bd598d5 format 2, 0.2.0 format 3, and the commit that added it format 4.
+466fb60 wrote format 1, bd598d5 format 2, 0.2.0 format 3, and 0.3.0 format 4.
 Each form holds x, a state_dict, the name of its loss, and H times three probe vectors.
 """
 
@@ -13,9 +13,11 @@ import pytest
 import torch
 
 from torch_sr1 import SR1CS, MinimizeResult, Status
+from torch_sr1.saved.checkpoint import FORMAT_VERSION
 
 from . import helpers
 from .helpers import Job, assert_near, bowl, closure_for
+from .test_checkpoint import assert_same
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FORMS = ["dense", "terms", "folded", "compressed", "with M", "ended", "float32", "never stepped"]
@@ -23,7 +25,9 @@ FORMS += ["mid-search", "mid-restart"]
 CASES = [(version, form) for version in (1, 2) for form in FORMS]
 CASES += [(2, form) for form in ("bounds", "matrix L", "panels", "mid-check")]
 CASES += [(3, form) for form in ("dense", "carried", "bounds", "mid-check")]
-CASES += [(4, form) for form in ("dense", "carried", "bounds", "l1", "mid-check")]
+FORMS_4 = ["dense", "carried", "folded", "panels", "compressed", "with M", "matrix L", "float32"]
+FORMS_4 += ["bounds", "l1", "never stepped", "mid-search", "mid-check", "ended"]
+CASES += [(4, form) for form in FORMS_4]
 
 
 def resumed(version, form):
@@ -44,6 +48,16 @@ def test_every_form_loads_with_the_same_H_and_carries_on(version, form):
     job.opt.param_groups[0].update(max_eval=None, bounds=None, l1=None)
     assert job.solve().converged
     assert_near(job.x, 1, 1e-5)
+
+
+@pytest.mark.parametrize("form", FORMS_4)
+def test_what_is_written_today_is_the_format_of_the_fixtures(form):
+    job, saved = resumed(FORMAT_VERSION, form)
+    written, pinned = job.opt.state_dict(), saved["optimizer"]
+    for state_dict in (written, pinned):
+        del state_dict["state"]["sr1cs"]["working"]  # It is no part of the format.
+    assert_same(written["state"], pinned["state"])
+    assert written["param_groups"][0].keys() == pinned["param_groups"][0].keys()
 
 
 @pytest.mark.parametrize("form", ["with M", "mid-search"])
