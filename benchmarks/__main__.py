@@ -26,6 +26,7 @@ from . import (
     overhead,
     pinn,
     scaling,
+    termination,
     units,
 )
 
@@ -48,8 +49,12 @@ SUITES = {
     "mnist": mnist.run,
     "scaling": scaling.run,
     "ablation": ablation.run,
+    "termination": termination.run,
 }
-NEED_NO_DATA = {"device", "overhead", "mgh", "networks", "rosenbrock", "scaling", "units"}
+NEED_NO_DATA = {
+    *("device", "mgh", "networks", "overhead"),
+    *("rosenbrock", "scaling", "termination", "units"),
+}
 
 
 def main() -> None:

@@ -20,6 +20,8 @@ from .peers import with_rule
 from .pinn import poisson_median
 from .problems.mgh import mgh_fits
 from .problems.nist import nist_fits
+from .problems.units import UnscaledFit, designs
+from .units import judge
 
 
 def _rule(**overrides: object) -> Method:
@@ -57,6 +59,16 @@ VARIANTS = {
 }
 
 
+def _on_unscaled_columns(method: Method) -> str:
+    """The fits solved, and those falsely converged."""
+    outcomes = [
+        judge(UnscaledFit(design), lambda *problem: method(*problem).converged)
+        for design in designs(sizes=(10, 40))
+    ]
+    falsely_converged = sum(claimed and not solved for solved, claimed, _ in outcomes)
+    return f"{sum(solved for solved, *_ in outcomes)} / {falsely_converged}"
+
+
 def run(data: Path) -> Result:
     cases = [Case(data, name) for name in DATA_SETS]
     collections = list(nist_fits(data / "nist")), list(mgh_fits())
@@ -71,10 +83,10 @@ def run(data: Path) -> Result:
             traces = [fit.run(method) for fit in fits]
             solved = [trace.evaluations for trace in traces if trace.reached]
             row.append(f"{len(solved)} ({geometric_mean(solved):.0f})")
-        rows.append(row)
+        rows.append([*row, _on_unscaled_columns(method)])
         curves[part] = network.losses
     figure, (panel,) = panels(1)
     figure.set_size_inches(8, 5)
     draw(panel, curves, "Poisson network, with one part switched off", "mean squared residual")
     header = ["switched off", *DATA_SETS, "a9a float32 gap", "Poisson loss", "NIST", "MGH"]
-    return [table(header, rows)], figure
+    return [table([*header, "unscaled"], rows)], figure

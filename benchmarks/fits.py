@@ -5,7 +5,7 @@ from statistics import geometric_mean
 
 import torch
 
-from examples.common.race import draw, panels, table
+from examples.common.race import draw, named, panels, table
 
 from .output import Result, evaluations_to_target
 from .peers import all_methods
@@ -48,7 +48,7 @@ def compare(title: str, fits: list[Fit]) -> Result:
     summary = []
     for label, traces in runs.items():
         solved = sorted(trace.evaluations for trace in traces if trace.reached)
-        panel.step(solved, range(1, len(solved) + 1), where="post", label=label)
+        panel.step(solved, range(1, len(solved) + 1), where="post", **named(label))
         both = [
             (ours.evaluations, theirs.evaluations)
             for ours, theirs in zip(runs["SR1CS"], traces, strict=True)
@@ -60,7 +60,6 @@ def compare(title: str, fits: list[Fit]) -> Result:
         versus = [f"{mean:.2f}", f"{total:.2f}", f"{slower} of {len(both)}"]
         summary.append([label, len(solved), *([""] * 3 if label == "SR1CS" else versus)])
     panel.set(title=title, xscale="log", xlabel="evaluations", ylabel="problems solved")
-    panel.legend(fontsize="small")
     header = ["", f"solved of {len(fits)}", "mean ratio", "ratio of totals", "SR1CS needs more"]
     details = [
         [fit.name, *map(evaluations_to_target, traces)]

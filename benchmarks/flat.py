@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from examples.common.race import Closure, fair_lbfgs, panels, table
-from torch_sr1 import SR1CS, Status, estimate_smoothness
+from examples.common.race import Closure, fair_lbfgs, named, panels, table
+from torch_sr1 import SR1CS, Report, Status
 
 from .output import Result
-from .peers import from_scipy
+from .peers import from_scipy, with_papers_correction
 from .problems.flat import FlatFit, designs
 
 MAX_EVAL = 3000
@@ -41,13 +41,16 @@ class Outcome(NamedTuple):
         return self.evaluations <= 2 * self.to_noise + 60
 
 
-def _sr1cs(params: list[Tensor], closure: Closure, **options: float) -> bool | None:
-    report = SR1CS(params, max_eval=MAX_EVAL, **options).solve(closure)
+def _claim(report: Report) -> bool | None:
     return None if report.status is Status.MAX_EVAL else report.converged
 
 
+def _sr1cs(params: list[Tensor], closure: Closure) -> bool | None:
+    return _claim(SR1CS(params, max_eval=MAX_EVAL).solve(closure))
+
+
 def _paper(params: list[Tensor], closure: Closure) -> bool | None:
-    return _sr1cs(params, closure, L=estimate_smoothness(params, closure), M=1.0)
+    return _claim(with_papers_correction(params, closure, max_eval=MAX_EVAL))
 
 
 def _lbfgs(params: list[Tensor], closure: Closure) -> bool | None:
@@ -66,7 +69,7 @@ def _lbfgsb(params: list[Tensor], closure: Closure) -> bool | None:
 Method = Callable[[list[Tensor], Closure], bool | None]
 METHODS: dict[str, Method] = {
     "SR1CS": _sr1cs,
-    "SR1CS(L, M=1)": _paper,
+    "SR1CS(L=number, M=1.0)": _paper,
     "LBFGS": _lbfgs,
     "SciPy L-BFGS-B": _lbfgsb,
 }
@@ -124,7 +127,7 @@ def run(data: Path) -> Result:
                 judge(*pair) for pair in zip(chosen, [method] * len(chosen), models, strict=True)
             ]
             rows.append(_row(label, outcomes))
-            panel.semilogy(sorted(outcome.largest_weight for outcome in outcomes), label=label)
+            panel.semilogy(sorted(outcome.largest_weight for outcome in outcomes), **named(label))
             if label == "SR1CS":
                 again = [
                     judge(fit, method, model) for fit, model in zip(chosen, models, strict=True)
@@ -132,6 +135,5 @@ def run(data: Path) -> Result:
                 rows.append(_row("then a new SR1CS", again))
         name = str(dtype).removeprefix("torch.")
         panel.set(title=name, xlabel="fits, sorted", ylabel="largest weight")
-        panel.legend(fontsize="small")
         tables.append(table([f"{name}, {len(chosen)} fits", *header], rows))
     return tables, figure

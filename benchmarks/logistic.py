@@ -17,6 +17,7 @@ from examples.common.race import (
     Trace,
     draw,
     lbfgs,
+    named,
     panels,
     race,
     sr1cs,
@@ -28,8 +29,10 @@ from .output import Result, evaluations_to_target
 from .peers import BROYDEN, all_methods
 
 DATA_SETS = ("mushrooms", "a9a", "w8a", "madelon")
-PEER_BUDGET = 1500
+BUDGET = 3000
 SOLVERS = ("newton-cholesky", "liblinear", "newton-cg")
+# The README shows this suite's plot, so it has few curves.
+PLOTTED = ("SR1CS", "SR1CS(L=number, M=1.0)", "SR1CS(L=matrix)", "LBFGS")
 
 
 class Case:
@@ -44,7 +47,7 @@ class Case:
     def gap(self, loss: float) -> float:
         return (loss - self.minimum) / (math.log(2) - self.minimum)
 
-    def run(self, method: Method, budget: int = PEER_BUDGET) -> Trace:
+    def run(self, method: Method, budget: int = BUDGET) -> Trace:
         x = self.problem.zeros().requires_grad_()
         target = ten_digit_target(self.minimum)
         return race(method, [x], lambda: self.problem.loss(x), budget, target)
@@ -57,8 +60,13 @@ class Case:
 
         return self.run(method)
 
-    def run_the_papers(self) -> Trace:
-        return self.run(sr1cs(L=self.problem.smoothness(), M=1.0), 3000)
+    def methods(self, **options: float) -> dict[str, Method]:
+        """Here the number L is known, so it costs no evaluations."""
+        return all_methods() | {
+            "SR1CS": sr1cs(**options),
+            "SR1CS(L=number, M=1.0)": sr1cs(L=self.problem.smoothness(), M=1.0, **options),
+            "self-scaled Broyden": sr1cs(BROYDEN, **options),
+        }
 
     def scikit_learn_seconds(self, solver: str) -> float:
         """The time of one fit, at the loosest tolerance that reaches the target. NaN if none."""
@@ -80,16 +88,16 @@ class Case:
         """Run to the method's own end. The gap is judged in float64."""
         single = Logistic(torch.from_numpy(self.features.toarray()).float(), self.labels.float())
         x = single.zeros().requires_grad_()
-        trace = race(method, [x], lambda: single.loss(x), PEER_BUDGET)
+        trace = race(method, [x], lambda: single.loss(x), BUDGET)
         return trace, self.gap(self.problem.loss(x.double()).item())
 
 
 def seconds_of(case: Case) -> dict[str, float]:
     return {
         "SR1CS": case.run(sr1cs()).seconds,
-        "SR1CS(matrix L)": case.run_with_matrix().seconds,
-        "SR1CS(matrix L, M=1)": case.run_with_matrix(M=1.0).seconds,
-        "SR1CS(L, M=1)": case.run_the_papers().seconds,
+        "SR1CS(L=matrix)": case.run_with_matrix().seconds,
+        "SR1CS(L=matrix, M=1.0)": case.run_with_matrix(M=1.0).seconds,
+        "SR1CS(L=number, M=1.0)": case.run(case.methods()["SR1CS(L=number, M=1.0)"]).seconds,
         "LBFGS": case.run(lbfgs()).seconds,
         **{f"scikit-learn {name}": case.scikit_learn_seconds(name) for name in SOLVERS},
     }
@@ -100,17 +108,19 @@ def float64(data: Path) -> Result:
     columns, ratios = [], []
     for name, panel in zip(DATA_SETS, axes, strict=True):
         case = Case(data, name)
-        traces = {label: case.run(method) for label, method in all_methods().items()}
-        traces["SR1CS(L, M=1)"] = case.run_the_papers()
-        traces["SR1CS(matrix L)"] = case.run_with_matrix()
-        traces["SR1CS(matrix L, M=1)"] = case.run_with_matrix(M=1.0)
+        traces = {label: case.run(method) for label, method in case.methods().items()}
+        traces["SR1CS(L=matrix)"] = case.run_with_matrix()
+        traces["SR1CS(L=matrix, M=1.0)"] = case.run_with_matrix(M=1.0)
         repeats = [seconds_of(case) for _ in range(3)]
         seconds = {label: median(r[label] for r in repeats) for label in repeats[0]}
         best = min(seconds[f"scikit-learn {solver}"] for solver in SOLVERS)
         ratios.append({label: value / best for label, value in seconds.items()})
         columns.append([evaluations_to_target(trace) for trace in traces.values()])
-        gaps = {k: [max(case.gap(f), 1e-10) for f in trace.losses] for k, trace in traces.items()}
-        draw(panel, gaps, name, "relative gap")
+        gaps = {label: [max(case.gap(f), 1e-10) for f in traces[label].losses] for label in PLOTTED}
+        title = f"{name}: {case.problem.m:,} rows, {case.problem.n} weights"
+        draw(panel, gaps, title, "relative distance from the lowest loss")
+        longest = max(traces[label].evaluations for label in PLOTTED if traces[label].reached)
+        panel.set(xlim=(0, 1.2 * longest), ylim=(1e-10, 2))
     rows = [*zip(traces, *columns, strict=True)]
     times = [[label, *(f"{ratio[label]:.2f}" for ratio in ratios)] for label in ratios[0]]
     return [
@@ -121,12 +131,9 @@ def float64(data: Path) -> Result:
 
 def float32(data: Path) -> Result:
     names, rows, gaps = ("mushrooms", "a9a", "australian", "german.numer"), [], {}
-    methods = all_methods()
-    methods["SR1CS"] = sr1cs(**NO_TOLERANCES)
-    methods["self-scaled Broyden"] = sr1cs(BROYDEN, **NO_TOLERANCES)
     for name in names:
         case, row, traces = Case(data, name), [name], {}
-        for label, method in methods.items():
+        for label, method in case.methods(**NO_TOLERANCES).items():
             trace, gap = case.run_in_float32(method)
             traces[label] = trace
             gaps.setdefault(label, []).append(max(gap, torch.finfo(torch.float64).eps))
@@ -135,7 +142,6 @@ def float32(data: Path) -> Result:
         rows.append([*row, report.status.name if report else "cut"])
     figure, (panel,) = panels(1)
     for label, values in gaps.items():
-        panel.semilogy(names, values, "o", label=label)
+        panel.semilogy(names, values, "o", **named(label))
     panel.set(title="float32 logistic regression", ylabel="relative gap at the end")
-    panel.legend(fontsize="small")
-    return [table(["gap (evaluations)", *methods, "SR1CS's status"], rows)], figure
+    return [table(["gap (evaluations)", *gaps, "SR1CS's status"], rows)], figure

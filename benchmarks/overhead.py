@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 import torch
 
-from examples.common.race import NO_TOLERANCES, Method, lbfgs, panels, race, sr1cs, table
+from examples.common.race import NO_TOLERANCES, Method, lbfgs, named, panels, race, sr1cs, table
 from torch_sr1 import SR1CS, scipy_method
 from torch_sr1.curvature.budget import plan_storage
 
@@ -70,9 +70,9 @@ def run(data: Path | None) -> Result:
         times.append((ours, theirs))
         rows.append([n, f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.1f}"])
     figure, (panel,) = panels(1)
-    panel.loglog(SIZES, times, "o-", label=list(methods))
+    for label, column in zip(methods, zip(*times, strict=True), strict=True):
+        panel.loglog(SIZES, column, "o-", **named(label))
     panel.set(title="optimizer time", xlabel="n", ylabel="ms per evaluation")
-    panel.legend()
     others = [
         ["Dense iteration at n = 6000, in reads", f"{iteration_in_reads(6000, 6000, 3050):.2f}"],
         [

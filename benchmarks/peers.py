@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from examples.common.race import UNLIMITED, Closure, Method, lbfgs, sr1cs
-from torch_sr1 import SR1CS
+from torch_sr1 import SR1CS, Report, estimate_smoothness
 from torch_sr1.method.update.rule import Rule
 from torch_sr1.problem.objective import Objective
 
@@ -57,8 +57,21 @@ def with_rule(make_rule: Callable[[int], Rule]) -> type[SR1CS]:
 BROYDEN = with_rule(SelfScaledBroyden)
 
 
+def with_papers_correction(
+    params: list[Tensor], closure: Closure, max_iter: int = UNLIMITED, **options: float
+) -> Report:
+    """SR1CS(L=number, M=1.0) as a user would call it. The calls that estimate L count too."""
+    L = estimate_smoothness(params, closure)
+    return SR1CS(params, L=L, M=1.0, **options).solve(closure, max_iter)
+
+
 def torch_methods(history_size: int = 100) -> dict[str, Method]:
-    return {"SR1CS": sr1cs(), "self-scaled Broyden": sr1cs(BROYDEN), "LBFGS": lbfgs(history_size)}
+    return {
+        "SR1CS": sr1cs(),
+        "SR1CS(L=number, M=1.0)": with_papers_correction,
+        "self-scaled Broyden": sr1cs(BROYDEN),
+        "LBFGS": lbfgs(history_size),
+    }
 
 
 def all_methods(history_size: int = 100) -> dict[str, Method]:

@@ -4,7 +4,7 @@ from pathlib import Path
 from statistics import geometric_mean
 
 from examples.common.burgers import BurgersNetwork
-from examples.common.race import Method, Trace, draw, panels, race, table
+from examples.common.race import COLOURS, Method, Trace, draw, panels, race, table
 from torch_sr1 import SR1CS
 
 from .output import Result
@@ -43,7 +43,7 @@ def resampled(data: Path) -> Result:
             problem.train(kind)
             errors.append(problem.relative_error(*reference))
         rows.append([label, *(f"{error:.1e}" for error in [*errors, geometric_mean(errors)])])
-        panel.semilogy([label] * len(errors), errors, "o")
+        panel.semilogy([label] * len(errors), errors, "o", color=COLOURS[label])
     panel.set(title="Burgers, with resampling", ylabel="relative L2 error")
     header = ["relative L2 error", *(f"seed {seed}" for seed in seeds), "geometric mean"]
     return [table(header, rows)], figure

@@ -53,5 +53,4 @@ def run(data: Path | None) -> Result:
             sizes, *values = zip(*points, strict=True)
             axes[column].loglog(sizes, values[column], "o-", label=form)
         axes[column].set(xlabel="n", ylabel=label)
-        axes[column].legend()
     return [table(["form", "n", "peak MiB", "ms per iteration", "warnings"], rows)], figure

@@ -7,21 +7,14 @@ from statistics import median
 
 from torch import Tensor
 
-from examples.common.race import Closure, Method, fair_lbfgs, panels, table
-from torch_sr1 import SR1CS, estimate_smoothness
+from examples.common.race import Closure, Method, fair_lbfgs, named, panels, table
+from torch_sr1 import SR1CS
 
 from .output import Result
-from .peers import from_scipy
+from .peers import from_scipy, with_papers_correction
 from .problems.units import TOLERANCE, UnscaledFit, designs
 
 MAX_ITER = 5000
-# The peers use up their iterations on many fits, so they get only one fit in this many.
-PEER_STRIDE = 11
-
-
-def _paper(params: list[Tensor], closure: Closure) -> bool:
-    L = estimate_smoothness(params, closure)
-    return SR1CS(params, L=L, M=1.0).solve(closure, MAX_ITER).converged
 
 
 def _lbfgs(params: list[Tensor], closure: Closure) -> bool:
@@ -38,7 +31,7 @@ _bfgs = from_scipy("BFGS", gtol=1e-5, maxiter=MAX_ITER)
 # Each returns whether it claims to have converged.
 METHODS: dict[str, Method] = {
     "SR1CS": lambda params, closure: SR1CS(params).solve(closure, MAX_ITER).converged,
-    "SR1CS(L, M=1)": _paper,
+    "SR1CS(L=number, M=1.0)": lambda *problem: with_papers_correction(*problem, MAX_ITER).converged,
     "LBFGS": _lbfgs,
     "SciPy BFGS": lambda params, closure: _bfgs(params, closure).success,
 }
@@ -68,14 +61,13 @@ def run(data: Path | None) -> Result:
     fits, rows = [UnscaledFit(design) for design in designs()], []
     figure, (panel,) = panels(1)
     for label, method in METHODS.items():
-        outcomes = [judge(fit, method) for fit in fits[:: 1 if "SR1CS" in label else PEER_STRIDE]]
+        outcomes = [judge(fit, method) for fit in fits]
         counts = Counter(outcome[:2] for outcome in outcomes)
         costs = sorted(evaluations for solved, _, evaluations in outcomes if solved)
         share = f"{len(costs)} ({len(costs) / len(outcomes):.0%})"
-        rows.append([label, len(outcomes), share, counts[False, True], round(median(costs or [0]))])
+        rows.append([label, share, counts[False, True], round(median(costs or [0]))])
         shares = [count / len(outcomes) for count in range(1, len(costs) + 1)]
-        panel.step(costs, shares, where="post", label=label)
+        panel.step(costs, shares, where="post", **named(label))
     panel.set(title="unscaled columns", xscale="log", xlabel="evaluations", ylabel="share solved")
-    panel.legend(fontsize="small")
-    header = ["", "fits", "solved", "falsely converged", "median evaluations, if solved"]
+    header = [f"{len(fits)} fits", "solved", "falsely converged", "median evaluations, if solved"]
     return [table(header, rows)], figure

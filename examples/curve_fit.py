@@ -44,7 +44,6 @@ def main() -> None:
     panel.plot(1e3 * t, signal(guess, t), ":", label="guess")
     panel.plot(1e3 * t, signal(result.x, t), label="fit")
     panel.set(xlabel="time, ms", ylabel="signal")
-    panel.legend()
     save(figure, args.plot)
 
 

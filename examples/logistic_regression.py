@@ -54,9 +54,9 @@ def optimizers(problem: Logistic, max_eval: int) -> dict:
         L = estimate_smoothness([x], lambda: (loss := problem.loss(x)).backward() or loss)
         limits["history_size"] = 100  # As much memory as LBFGS takes.
     return {
-        "SR1CS(L=L, M=1.0)": lambda params: SR1CS(params, L=L, M=1.0, **limits),
+        "SR1CS(L=number, M=1.0)": lambda params: SR1CS(params, L=L, M=1.0, **limits),
         **with_matrix,
-        "SR1CS()": lambda params: SR1CS(params, **limits),
+        "SR1CS": lambda params: SR1CS(params, **limits),
         "LBFGS": lambda params: fair_lbfgs(params, max_eval=max_eval),
     }
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from benchmarks import l1
+from benchmarks import l1, termination
 from benchmarks.ablation import VARIANTS
 from benchmarks.bounds import mgh
 from benchmarks.fits import chain
@@ -19,7 +19,7 @@ from benchmarks.problems.mgh import mgh_fits
 from benchmarks.problems.networks import poisson
 from benchmarks.problems.nist import MODELS, nist_fits, read_model
 from examples.common.logistic import ten_digit_target
-from examples.common.race import lbfgs, race, sr1cs
+from examples.common.race import COLOURS, draw, lbfgs, panels, race, save, sr1cs
 from torch_sr1 import SR1CS
 
 from .helpers import NO_TOLERANCES, bowl, rosenbrock
@@ -80,6 +80,22 @@ def test_each_ablation_changes_the_method(part):
         yield race(method, [x], lambda: 2 * x.sum().detach() - x.sum(), 300).losses
 
     assert list(ends(VARIANTS[part])) != list(ends(VARIANTS["nothing"]))
+
+
+def test_a_figure_has_one_legend_and_a_method_one_colour(tmp_path):
+    figure, (left, right) = panels(2)
+    draw(left, {"SR1CS": [2, 1], "LBFGS": [3, 2]}, "left", "loss")
+    draw(right, {"LBFGS": [3, 2]}, "right", "loss")
+    save(figure, tmp_path / "plot.png")
+    (legend,) = figure.legends
+    assert [text.get_text() for text in legend.get_texts()] == ["SR1CS", "LBFGS"]
+    assert left.get_legend() is right.get_legend() is None
+    assert left.lines[1].get_color() == right.lines[0].get_color() == COLOURS["LBFGS"]
+
+
+def test_the_termination_suite_sees_algorithm_1_end_at_step_n():
+    distances = termination.distances(n=6, condition=10, excess=1, seed=0)
+    assert distances[5] < 1e-8 < 1e-4 < distances[4]
 
 
 def test_one_command_writes_a_suites_table_and_plot(data, tmp_path):

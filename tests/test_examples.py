@@ -44,7 +44,7 @@ def write_libsvm(path):
 
 def test_logistic_regression_on_the_bundled_data(run):
     table = rows(run("logistic_regression", "--max-eval", 400).stdout)
-    for ours in ("SR1CS()", "SR1CS(L=L, M=1.0)", "SR1CS(L=matrix, M=1.0)", "SR1CS(L=matrix)"):
+    for ours in ("SR1CS", "SR1CS(L=number, M=1.0)", "SR1CS(L=matrix, M=1.0)", "SR1CS(L=matrix)"):
         assert float(table[ours][2]) < 1e-14 < float(table["LBFGS"][2])
         assert table[ours][3] == "96.31%"
 
@@ -54,7 +54,7 @@ def test_logistic_regression_on_a_file(run, tmp_path, device):
     write_libsvm(tmp_path / "mine")
     output = run("logistic_regression", "mine", "--dtype", "float32", "--device", device).stdout
     assert "80 rows, 6 features" in output
-    assert float(rows(output)["SR1CS()"][2]) < 1e-9
+    assert float(rows(output)["SR1CS"][2]) < 1e-9
 
 
 @pytest.mark.parametrize(("columns", "has_matrices"), [(300, True), (50_000, False)])
@@ -67,7 +67,7 @@ def test_a_sparse_file_stays_sparse(run, tmp_path, columns, has_matrices):
     dump_svmlight_file(X, y, str(tmp_path / "mine"), zero_based=False)
     table = rows(run("logistic_regression", "mine", "--max-eval", 30 + 300 * has_matrices).stdout)
     assert ("SR1CS(L=matrix)" in table) == has_matrices
-    assert float(table["SR1CS()"][2]) < (1e-14 if has_matrices else 1e-2)
+    assert float(table["SR1CS"][2]) < (1e-14 if has_matrices else 1e-2)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,19 @@ Closure = Callable[[], Tensor]
 Method = Callable[[list[Tensor], Closure], object]
 UNLIMITED = 10**9
 NO_TOLERANCES = {"tolerance_grad": 0, "tolerance_change": 0}
+# A method has the same colour in every plot.
+COLOURS = {
+    "SR1CS": "tab:blue",
+    "SR1CS(L=number, M=1.0)": "tab:orange",
+    "SR1CS(L=matrix)": "tab:green",
+    "SR1CS(L=matrix, M=1.0)": "tab:olive",
+    "LBFGS": "black",
+    "self-scaled Broyden": "tab:purple",
+    "SciPy BFGS": "tab:red",
+    "SciPy L-BFGS-B": "tab:brown",
+    "L-BFGS-B, history 100": "tab:brown",
+    "L-BFGS-B, history 10": "tab:pink",
+}
 
 
 def sr1cs(kind: type[SR1CS] = SR1CS, **options: object) -> Method:
@@ -127,6 +140,11 @@ def panels(count: int, columns: int = 2) -> tuple[Figure, list[Axes]]:
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
+def named(label: str) -> dict[str, str | None]:
+    """A curve's label and colour. One that is no method takes the next colour of its panel."""
+    return {"label": label, "color": COLOURS.get(label)}
+
+
 def draw(
     axes: Axes,
     curves: Mapping[str, Sequence[float]],
@@ -135,10 +153,9 @@ def draw(
     xlabel: str = "evaluations",
 ) -> None:
     for label, values in curves.items():
-        axes.semilogy(range(1, len(values) + 1), values, label=label, linewidth=1.3)
+        axes.semilogy(range(1, len(values) + 1), values, linewidth=1.5, **named(label))
     axes.set(title=title, xlabel=xlabel, ylabel=ylabel)
     axes.grid(alpha=0.3)
-    axes.legend(fontsize="small")
 
 
 def above_lowest(curves: Mapping[str, Sequence[float]]) -> dict[str, list[float]]:
@@ -148,6 +165,15 @@ def above_lowest(curves: Mapping[str, Sequence[float]]) -> dict[str, list[float]
 
 
 def save(figure: Figure, path: Path) -> None:
+    """Write the figure, with one legend for all of its panels."""
+    curves = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if curves:
+        columns = round(figure.get_figwidth() / 2.75)  # Inches, which fit the longest label.
+        figure.legend(curves.values(), curves, loc="outside lower center", ncols=columns)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)
     print(f"saved {path}")

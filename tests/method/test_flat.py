@@ -34,7 +34,7 @@ def assert_harmless(fit, method):
 
 
 @settings(max_examples=20)
-@given(DESIGNS, st.sampled_from(["SR1CS", "SR1CS(L, M=1)"]))
+@given(DESIGNS, st.sampled_from(["SR1CS", "SR1CS(L=number, M=1.0)"]))
 def test_a_fit_without_a_penalty_converges_with_moderate_weights(design, method):
     assert assert_harmless(FlatFit(design), METHODS[method]).largest_weight < 1e4
 
