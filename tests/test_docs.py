@@ -23,18 +23,20 @@ def scripts():
     found = defaultdict(str)
     for page in PAGES:
         for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), flags=re.DOTALL):
-            named = re.match(r"# (\w+\.py)\n", block)
-            found[named[1] if named else f"{page.stem}_page.py"] += block
+            named = re.match(r"# (\w+)\.py\n", block)
+            found[named[1] if named else f"{page.stem.lower().replace('-', '_')}_page"] += block
     return found
 
 
 @pytest.mark.parametrize("name", scripts())
-def test_code_blocks_run(name, tmp_path):
-    (tmp_path / name).write_text(scripts()[name], "utf-8")
+def test_code_blocks_run_and_do_what_their_page_says(name, tmp_path):
+    check = f"import tests.page_checks\ntests.page_checks.{name}(**globals())\n"
+    (tmp_path / "script.py").write_text(scripts()[name] + check, "utf-8")
+    settings = {"GLOO_SOCKET_IFNAME": LOOPBACK, "MASTER_ADDR": "127.0.0.1", "PYTHONPATH": str(ROOT)}
     result = subprocess.run(
-        [sys.executable, name],
+        [sys.executable, "script.py"],
         cwd=tmp_path,
-        env=os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK, "MASTER_ADDR": "127.0.0.1"},
+        env=os.environ | settings,
         capture_output=True,
         text=True,
         timeout=600,
@@ -42,14 +44,25 @@ def test_code_blocks_run(name, tmp_path):
     assert result.returncode == 0, result.stderr
 
 
-def test_links_lead_to_files():
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), flags=re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_links_lead_to_files_and_headings():
     links = [
-        page.parent / target
+        (page.parent / target if target else page, anchor)
         for page in PAGES
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+        for target, anchor in re.findall(
+            r"\]\((?!https?:)([^)#]*)#?(.*?)\)", page.read_text("utf-8")
+        )
     ]
-    assert set(PAGES[1:]) <= set(links)
-    assert [link for link in links if not link.exists()] == []
+    assert set(PAGES[1:]) <= {file for file, _ in links}
+    assert [file for file, _ in links if not file.exists()] == []
+    assert [
+        (file, anchor) for file, anchor in links if anchor and anchor not in anchors(file)
+    ] == []
 
 
 def test_the_reference_names_every_option_and_status():

@@ -50,8 +50,10 @@ def _hooked_and_uncompiled(step: Function) -> Function:
 class SR1CS(torch.optim.Optimizer):
     """SR1 with a correction strategy: a dense quasi-Newton method for full-batch training.
 
-    `SR1CS(params)` needs no constants. `SR1CS(params, L=L, M=1.0)` is Algorithm 2 of Ye, Lin,
-    Zhang and Chang, "Explicit Superlinear Convergence Rates of The SR1 Algorithm".
+    `SR1CS(params)` needs no constants: it measures its correction, and takes a BFGS update where
+    SR1 would be unsafe. `SR1CS(params, L=L, M=1.0)` has the correction of Ye, Lin, Zhang and Chang,
+    "Explicit Superlinear Convergence Rates of The SR1 Algorithm", with a safeguard of ours. For
+    their algorithm as they prove it, add `line_search_fn=None, local_norm="hessian"`.
 
     Args:
         params: Tensors, (name, tensor) pairs, or groups that agree on all options but `bounds`
