@@ -107,7 +107,6 @@ class Session:
         options, flat, _, box, l1 = setting
         return Objective(flat, closure, options.maximize, self.ranks, max_eval, box, l1)
 
-    @torch.inference_mode(False)
     def inverse_hessian(self, setting: Setting) -> InverseHessian:
         state = self._usable_state(setting)
         return (state.descent if state else setting.new_descent()).H
