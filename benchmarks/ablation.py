@@ -21,7 +21,7 @@ from .pinn import poisson_median
 from .problems.mgh import mgh_fits
 from .problems.nist import nist_fits
 from .problems.units import UnscaledFit, designs
-from .units import judge
+from .units import SUMMARY, judge, summary
 
 
 def _rule(**overrides: object) -> Method:
@@ -55,18 +55,17 @@ VARIANTS = {
     "first trial (1 instead)": _rule(first_trial=lambda *_: 1.0),
     "starting diagonal": _rule(starting_diagonal=lambda _, point: torch.ones_like(point.x)),
     "slopes within rounding": _patched(Noise, "around", lambda *_: Rounding(0.0, 0.0)),
-    "the check": _patched(verdict, "check", _no_check),
 }
+# The check only acts once a run has stalled, which is after every target of the other suites.
+WITHOUT_THE_CHECK = _patched(verdict, "check", _no_check)
 
 
-def _on_unscaled_columns(method: Method) -> str:
-    """The fits solved, and those falsely converged."""
-    outcomes = [
-        judge(UnscaledFit(design), lambda *problem: method(*problem).converged)
-        for design in designs(sizes=(10, 40))
-    ]
-    falsely_converged = sum(claimed and not solved for solved, claimed, _ in outcomes)
-    return f"{sum(solved for solved, *_ in outcomes)} / {falsely_converged}"
+def check_on_unscaled_columns() -> str:
+    fits, rows = [UnscaledFit(design) for design in designs()], []
+    for part, method in {"nothing": sr1cs(), "the check": WITHOUT_THE_CHECK}.items():
+        outcomes = [judge(fit, lambda *problem, m=method: m(*problem).converged) for fit in fits]
+        rows.append([part, *summary(outcomes)])
+    return table(["switched off", *SUMMARY], rows)
 
 
 def run(data: Path) -> Result:
@@ -83,10 +82,10 @@ def run(data: Path) -> Result:
             traces = [fit.run(method) for fit in fits]
             solved = [trace.evaluations for trace in traces if trace.reached]
             row.append(f"{len(solved)} ({geometric_mean(solved):.0f})")
-        rows.append([*row, _on_unscaled_columns(method)])
+        rows.append(row)
         curves[part] = network.losses
     figure, (panel,) = panels(1)
     figure.set_size_inches(8, 5)
     draw(panel, curves, "Poisson network, with one part switched off", "mean squared residual")
     header = ["switched off", *DATA_SETS, "a9a float32 gap", "Poisson loss", "NIST", "MGH"]
-    return [table([*header, "unscaled"], rows)], figure
+    return [table(header, rows), check_on_unscaled_columns()], figure

@@ -1,6 +1,5 @@
 """Fits on unscaled columns: how many are solved, and how many only claim to be."""
 
-from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 from statistics import median
@@ -15,6 +14,7 @@ from .peers import from_scipy, with_papers_correction
 from .problems.units import TOLERANCE, UnscaledFit, designs
 
 MAX_ITER = 5000
+SUMMARY = ["solved", "falsely converged", "median evaluations, if solved"]
 
 
 def _lbfgs(params: list[Tensor], closure: Closure) -> bool:
@@ -57,17 +57,21 @@ def judge(fit: UnscaledFit, method: Method) -> tuple[bool, bool, int]:
     return fit.gap(model) <= TOLERANCE[fit.design.dtype], claimed, evaluations
 
 
+def summary(outcomes: list[tuple[bool, bool, int]]) -> list[object]:
+    costs = [evaluations for solved, _, evaluations in outcomes if solved]
+    falsely_converged = sum(claimed and not solved for solved, claimed, _ in outcomes)
+    share = f"{len(costs)} ({len(costs) / len(outcomes):.0%})"
+    return [share, falsely_converged, round(median(costs or [0]))]
+
+
 def run(data: Path | None) -> Result:
     fits, rows = [UnscaledFit(design) for design in designs()], []
     figure, (panel,) = panels(1)
     for label, method in METHODS.items():
         outcomes = [judge(fit, method) for fit in fits]
-        counts = Counter(outcome[:2] for outcome in outcomes)
+        rows.append([label, *summary(outcomes)])
         costs = sorted(evaluations for solved, _, evaluations in outcomes if solved)
-        share = f"{len(costs)} ({len(costs) / len(outcomes):.0%})"
-        rows.append([label, share, counts[False, True], round(median(costs or [0]))])
-        shares = [count / len(outcomes) for count in range(1, len(costs) + 1)]
+        shares = [count / len(fits) for count in range(1, len(costs) + 1)]
         panel.step(costs, shares, where="post", **named(label))
     panel.set(title="unscaled columns", xscale="log", xlabel="evaluations", ylabel="share solved")
-    header = [f"{len(fits)} fits", "solved", "falsely converged", "median evaluations, if solved"]
-    return [table(header, rows)], figure
+    return [table([f"{len(fits)} fits", *SUMMARY], rows)], figure

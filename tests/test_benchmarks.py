@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from benchmarks import l1, termination
-from benchmarks.ablation import VARIANTS
+from benchmarks.ablation import VARIANTS, WITHOUT_THE_CHECK
 from benchmarks.bounds import mgh
 from benchmarks.fits import chain
 from benchmarks.logistic import Case
@@ -80,6 +80,17 @@ def test_each_ablation_changes_the_method(part):
         yield race(method, [x], lambda: 2 * x.sum().detach() - x.sum(), 300).losses
 
     assert list(ends(VARIANTS[part])) != list(ends(VARIANTS["nothing"]))
+
+
+def test_without_the_check_a_saddle_passes_for_a_minimum():
+    def end_of(method):
+        x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        trace = race(method, [x], lambda: (x.prod() - 1) ** 2, 300)
+        assert trace.result.converged
+        return trace.loss
+
+    assert end_of(WITHOUT_THE_CHECK) == 1
+    assert end_of(sr1cs()) < 1e-20
 
 
 def test_a_figure_has_one_legend_and_a_method_one_colour(tmp_path):
