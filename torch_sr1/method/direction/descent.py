@@ -86,7 +86,7 @@ class Descent:
         was_compressed = H.compressions > compressions
         if was_compressed:
             direction = direction._replace(d=(H @ direction.gradient).neg_())
-        if was_compressed or H.is_dense:
+        if direction.carried and (was_compressed or H.is_dense):
             # The carried term has been merged into H, and is no longer its last row.
             direction = direction._replace(carried=0.0)
         if self.calibrated:
