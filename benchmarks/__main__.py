@@ -52,8 +52,14 @@ SUITES = {
     "termination": termination.run,
 }
 NEED_NO_DATA = {
-    *("device", "mgh", "networks", "overhead"),
-    *("rosenbrock", "scaling", "termination", "units"),
+    "device",
+    "mgh",
+    "networks",
+    "overhead",
+    "rosenbrock",
+    "scaling",
+    "termination",
+    "units",
 }
 
 

@@ -16,7 +16,6 @@ from examples.common.race import (
     Method,
     Trace,
     draw,
-    lbfgs,
     named,
     panels,
     race,
@@ -92,13 +91,13 @@ class Case:
         return trace, self.gap(self.problem.loss(x.double()).item())
 
 
-def seconds_of(case: Case) -> dict[str, float]:
+def seconds_of(case: Case, methods: dict[str, Method]) -> dict[str, float]:
     return {
-        "SR1CS": case.run(sr1cs()).seconds,
+        "SR1CS": case.run(methods["SR1CS"]).seconds,
         "SR1CS(L=matrix)": case.run_with_matrix().seconds,
         "SR1CS(L=matrix, M=1.0)": case.run_with_matrix(M=1.0).seconds,
-        "SR1CS(L=number, M=1.0)": case.run(case.methods()["SR1CS(L=number, M=1.0)"]).seconds,
-        "LBFGS": case.run(lbfgs()).seconds,
+        "SR1CS(L=number, M=1.0)": case.run(methods["SR1CS(L=number, M=1.0)"]).seconds,
+        "LBFGS": case.run(methods["LBFGS"]).seconds,
         **{f"scikit-learn {name}": case.scikit_learn_seconds(name) for name in SOLVERS},
     }
 
@@ -108,10 +107,11 @@ def float64(data: Path) -> Result:
     columns, ratios = [], []
     for name, panel in zip(DATA_SETS, axes, strict=True):
         case = Case(data, name)
-        traces = {label: case.run(method) for label, method in case.methods().items()}
+        methods = case.methods()
+        traces = {label: case.run(method) for label, method in methods.items()}
         traces["SR1CS(L=matrix)"] = case.run_with_matrix()
         traces["SR1CS(L=matrix, M=1.0)"] = case.run_with_matrix(M=1.0)
-        repeats = [seconds_of(case) for _ in range(3)]
+        repeats = [seconds_of(case, methods) for _ in range(3)]
         seconds = {label: median(r[label] for r in repeats) for label in repeats[0]}
         best = min(seconds[f"scikit-learn {solver}"] for solver in SOLVERS)
         ratios.append({label: value / best for label, value in seconds.items()})
