@@ -16,6 +16,7 @@ from .helpers import LOOPBACK
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SEED = "import torch\ntorch.manual_seed(0)\n"
 
 
 def scripts():
@@ -31,7 +32,7 @@ def scripts():
 @pytest.mark.parametrize("name", scripts())
 def test_code_blocks_run_and_do_what_their_page_says(name, tmp_path):
     check = f"import tests.page_checks\ntests.page_checks.{name}(**globals())\n"
-    (tmp_path / "script.py").write_text(scripts()[name] + check, "utf-8")
+    (tmp_path / "script.py").write_text(SEED + scripts()[name] + check, "utf-8")
     settings = {"GLOO_SOCKET_IFNAME": LOOPBACK, "MASTER_ADDR": "127.0.0.1", "PYTHONPATH": str(ROOT)}
     result = subprocess.run(
         [sys.executable, "script.py"],
@@ -50,19 +51,23 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-def test_links_lead_to_files_and_headings():
-    links = [
-        (page.parent / target if target else page, anchor)
-        for page in PAGES
-        for target, anchor in re.findall(
-            r"\]\((?!https?:)([^)#]*)#?(.*?)\)", page.read_text("utf-8")
-        )
-    ]
-    assert set(PAGES[1:]) <= {file for file, _ in links}
-    assert [file for file, _ in links if not file.exists()] == []
-    assert [
-        (file, anchor) for file, anchor in links if anchor and anchor not in anchors(file)
-    ] == []
+def links():
+    """The page, the file that it names if any, and the heading if any."""
+    for page in PAGES:
+        for found in re.findall(r"\]\((?!https?:)([^)#]*)#?(.*?)\)", page.read_text("utf-8")):
+            yield page, *found
+
+
+def test_links_lead_to_files():
+    files = [page.parent / target for page, target, _ in links() if target]
+    assert set(PAGES[1:]) <= set(files)
+    assert [file for file in files if not file.exists()] == []
+
+
+def test_links_lead_to_headings():
+    for page, target, anchor in links():
+        if anchor:
+            assert anchor in anchors(page.parent / target if target else page), page
 
 
 def test_the_reference_names_every_option_and_status():
