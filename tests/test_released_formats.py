@@ -28,10 +28,15 @@ CASES += [(3, form) for form in ("dense", "carried", "bounds", "mid-check")]
 FORMS_4 = ["dense", "carried", "folded", "panels", "compressed", "with M", "matrix L", "float32"]
 FORMS_4 += ["bounds", "l1", "never stepped", "mid-search", "mid-check", "ended"]
 CASES += [(4, form) for form in FORMS_4]
+# Runs with L and M. In format 4 a correction that had shrunk H by 1e6 was "spent", and left off.
+PAPER_4 = [f"spent, {form}" for form in ("dense", "terms", "compressed", "vector L", "matrix L")]
+PAPER_4 += ["near the minimum", "unit steps"]
+CASES += [(4, form) for form in PAPER_4]
 
 
 def resumed(version, form):
-    forms = (FIXTURES / f"forms_v{version}.pt{'.gz' * (version > 1)}").read_bytes()
+    name = "paper" if version == 4 and form in PAPER_4 else "forms"
+    forms = (FIXTURES / f"{name}_v{version}.pt{'.gz' * (version > 1)}").read_bytes()
     file = io.BytesIO(gzip.decompress(forms) if version > 1 else forms)
     saved = torch.load(file, weights_only=True)[form]
     assert saved["optimizer"]["state"]["sr1cs"]["format_version"] == version
@@ -60,9 +65,9 @@ def test_what_is_written_today_is_the_format_of_the_fixtures(form):
     assert written["param_groups"][0].keys() == pinned["param_groups"][0].keys()
 
 
-@pytest.mark.parametrize("form", ["with M", "mid-search"])
-def test_format_1_resumes_where_it_would_have_gone(form):
-    job, saved = resumed(1, form)
+@pytest.mark.parametrize(("version", "form"), [(1, "with M"), (1, "mid-search"), (4, "unit steps")])
+def test_an_old_format_resumes_where_it_would_have_gone(version, form):
+    job, saved = resumed(version, form)
     job.opt.param_groups[0]["max_iter"] = 3
     job.step()
     assert_near(job.x, saved["x_three_iterations_on"], 1e-12)
