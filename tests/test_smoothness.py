@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch import nn
 
+from examples.common.logistic import Logistic
 from torch_sr1 import estimate_smoothness
 
 from .helpers import Job, closure_for, logistic, rosenbrock, spd_matrix, vector
@@ -27,6 +28,22 @@ def test_logistic_regression_at_zero_gives_its_global_constant():
     problem = logistic(200, 40)
     job = Job(problem.loss, problem.zeros())
     assert_bounds(estimate_smoothness(job.opt.param_groups, job.closure), problem.smoothness())
+
+
+def test_it_stops_once_the_value_has_settled():
+    X = (torch.rand(500, 100) < 0.2).double()
+    problem = Logistic(X, torch.randn(500).sign())
+    job = Job(problem.loss, problem.zeros())
+    assert_bounds(estimate_smoothness([job.x], job.closure), problem.smoothness())
+    assert job.calls <= 10
+
+
+@pytest.mark.parametrize("outlier", [1.15, 1.5, -1.15])
+def test_a_lone_eigenvalue_above_a_wide_bulk_is_not_missed(outlier):
+    curvatures = torch.linspace(0, 1, 100_000, dtype=torch.float64)
+    curvatures[7] = outlier
+    job = Job(lambda x: curvatures @ x**2 / 2, 0 * curvatures)
+    assert_bounds(estimate_smoothness([job.x], job.closure), abs(outlier))
 
 
 def test_the_value_is_local():

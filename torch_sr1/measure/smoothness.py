@@ -16,12 +16,29 @@ from ..problem.ranks import Ranks
 MARGIN = 1.1
 # From a random start this many steps come within the margin, whatever the gaps in the spectrum.
 STEPS = 30
+# It stops sooner once the chance of an eigenvalue beyond the margin has fallen below this.
+RISK = 1e-3
+# The first difference step, in units of sqrt(eps) |x|. It errs on the long side, because a step
+# that is too long shows itself, and is shortened.
+FIRST_STEP = 30.0
+# Near the origin, a step relative to x would be lost in the gradient's rounding. So |x| counts as
+# at least this.
+LEAST_NORM = 0.1
 # Closure calls for each of the two choices of the difference step.
 MAX_TRIALS = 15
-# A step is right if another, ten times as long, gives the same product within this.
-AGREEMENT = 0.02
+# A step is right if another, `STRIDE` times as long, gives the same product within `AGREEMENT`.
+STRIDE, AGREEMENT = 10.0, 0.02
 # Where the best two differ by more than this, the gradient has no derivative that can be measured.
 LEAST_AGREEMENT = 0.2
+# Products that differ by more than this have nothing in common, so the step takes two strides.
+NO_AGREEMENT = 0.8
+# A change of the gradient, counted in its roundings: below the first, a shorter step would show
+# only rounding; below the second, the step is too short to start from; and above the third, there
+# is room for two strides.
+LEAST_CHANGE, LEAST_FIRST_CHANGE, AMPLE_CHANGE = 30.0, 3e3, 1e5
+# How much longer a step is after one that was too short to start from, and how much shorter after
+# one that left the domain. Both are large, so that the trials span any units.
+GROWTH, RETREAT = 30.0, 1e3
 
 
 @uncompiled
@@ -67,14 +84,13 @@ def _top_eigenvalue(objective: Objective, point: Point) -> float:
     n = len(point.x)
     generator = torch.Generator().manual_seed(0)
     vector = torch.randn(n, generator=generator, device="cpu").to(point.x)
-    # Near the origin, a distance relative to x would be lost in the gradient's rounding.
-    h = 30 * math.sqrt(objective.eps) * max(point.x_norm, 0.1)
+    h = FIRST_STEP * math.sqrt(objective.eps) * max(point.x_norm, LEAST_NORM)
     # The first product points along the highest curvatures, where the step matters most.
     h, vector = _checked_product(objective, point, vector / _norm(objective, vector), h)
     if _norm(objective, vector) == 0:
         return 0.0
     vector = vector / _norm(objective, vector)
-    h, product = _checked_product(objective, point, vector, 10 * h)
+    h, product = _checked_product(objective, point, vector, STRIDE * h)
     previous, beta = torch.zeros_like(vector), 0.0
     tridiagonal = torch.zeros(STEPS + 1, STEPS + 1, dtype=torch.float64, device="cpu")
     for k in range(min(n, STEPS)):
@@ -86,11 +102,26 @@ def _top_eigenvalue(objective: Objective, point: Point) -> float:
         residual = product - alpha * vector - beta * previous
         beta = _norm(objective, residual)
         tridiagonal[k, k], tridiagonal[k + 1, k] = alpha, beta
-        if beta <= math.sqrt(objective.eps) * size:
+        top, share = objective.read(
+            *_top_and_hidden_share(tridiagonal[: k + 2, : k + 1]).to(vector)
+        )
+        # A random vector of length 1 has a share of about 1 / sqrt(n) along any eigenvector.
+        if beta <= math.sqrt(objective.eps) * size or share * math.sqrt(n) <= RISK:
             break
         previous, vector = vector, residual / beta
-    top = torch.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1]).abs().max()
-    return objective.read(top.to(point.x))[0]
+    return top
+
+
+def _top_and_hidden_share(tridiagonal: Tensor) -> Tensor:
+    """The largest absolute Ritz value, and how much of the first vector may lie beyond the margin.
+
+    The next Lanczos vector is p(Hessian) times the first, where p has the Ritz values as its roots.
+    It has a length of 1, so the first one's share along an eigenvalue z is at most 1 / |p(z)|.
+    """
+    ritz_values, betas = torch.linalg.eigvalsh(tridiagonal[:-1]), tridiagonal.diagonal(-1)
+    top = ritz_values.abs().max()
+    above, below = ((betas / (MARGIN * top - sign * ritz_values)).prod() for sign in (1, -1))
+    return torch.stack([top, above.maximum(below)])
 
 
 def _checked_product(
@@ -107,22 +138,22 @@ def _checked_product(
         product = _hessian_times(objective, point, vector, h)
         size = _norm(objective, product)
         if not math.isfinite(size):
-            h, longer, descending = h / 1e3, None, True
+            h, longer, descending = h / RETREAT, None, True
         elif size == 0 and descending and best is None:
             break  # Too short to move the parameters, and every longer step was non-finite.
-        elif not descending and size * abs(h) <= 3e3 * rounding:
+        elif not descending and size * abs(h) <= LEAST_FIRST_CHANGE * rounding:
             # Lost in rounding. Both ways are tried, since one may lead only into saturation.
-            best, h = (h, torch.zeros_like(product)), -30 * h
+            best, h = (h, torch.zeros_like(product)), -GROWTH * h
         else:
             error = math.inf
             if longer is not None and size > 0:
                 error = _norm(objective, product - longer) / size
             if error < least_error or is_blank:
                 best, least_error, is_blank = (h, product), min(error, least_error), size == 0
-            if error <= AGREEMENT or size * abs(h) <= 30 * rounding:
+            if error <= AGREEMENT or size * abs(h) <= LEAST_CHANGE * rounding:
                 break
-            # A product that is still wholly wrong calls for a longer stride.
-            stride = 100 if 0.8 < error < math.inf and size * abs(h) > 1e5 * rounding else 10
+            is_far_off = NO_AGREEMENT < error < math.inf and size * abs(h) > AMPLE_CHANGE * rounding
+            stride = STRIDE**2 if is_far_off else STRIDE
             h, longer, descending = h / stride, product, True
     if best is None:
         raise _at_the_edge(h)
