@@ -141,7 +141,7 @@ def _edited(edit):
     ("make", "cause"),
     [
         (lambda: Job(x0=vector(1, 2)).opt.state_dict(), r"size mismatch.*\(2,\).*\(10,\)"),
-        (_edited(lambda saved: saved.update(format_version=5)), "format version 5"),
+        (_edited(lambda saved: saved.update(format_version=6)), "format version 6"),
         (_edited(lambda saved: saved["solver"]["direction"].update(carried=1.0)), "has none"),
         (_edited(lambda saved: saved["solver"].pop("point")), "damaged"),
         (_edited(lambda saved: saved["solver"]["H"].update(dense=[vector(1)[None]])), "triangle"),
@@ -188,7 +188,7 @@ def saved_in(version):
     return job, state if version == 1 else job.opt.state_dict()
 
 
-@pytest.mark.parametrize("version", [1, 4])
+@pytest.mark.parametrize("version", [1, 5])
 @pytest.mark.parametrize("spoil", [dict.pop, lambda part, key: part.update({key: object()})])
 def test_every_missing_or_mistyped_field_is_refused_by_name(version, spoil):
     job, whole = saved_in(version)

@@ -1,6 +1,6 @@
 """What earlier releases saved still loads. Never regenerate these fixtures.
 
-466fb60 wrote format 1, bd598d5 format 2, 0.2.0 format 3, and 0.3.0 format 4.
+466fb60 wrote format 1, bd598d5 format 2, 0.2.0 format 3, 0.3.0 format 4, and 0.4.0 format 5.
 Each form holds x, a state_dict, the name of its loss, and H times three probe vectors.
 """
 
@@ -32,6 +32,8 @@ CASES += [(4, form) for form in FORMS_4]
 PAPER_4 = [f"spent, {form}" for form in ("dense", "terms", "compressed", "vector L", "matrix L")]
 PAPER_4 += ["near the minimum", "unit steps"]
 CASES += [(4, form) for form in PAPER_4]
+FORMS_5 = [*FORMS_4, "within the premise", "lowered", "lowered matrix"]
+CASES += [(5, form) for form in FORMS_5]
 
 
 def resumed(version, form):
@@ -55,7 +57,7 @@ def test_every_form_loads_with_the_same_H_and_carries_on(version, form):
     assert_near(job.x, 1, 1e-5)
 
 
-@pytest.mark.parametrize("form", FORMS_4)
+@pytest.mark.parametrize("form", FORMS_5)
 def test_what_is_written_today_is_the_format_of_the_fixtures(form):
     job, saved = resumed(FORMAT_VERSION, form)
     written, pinned = job.opt.state_dict(), saved["optimizer"]
@@ -65,7 +67,7 @@ def test_what_is_written_today_is_the_format_of_the_fixtures(form):
     assert written["param_groups"][0].keys() == pinned["param_groups"][0].keys()
 
 
-@pytest.mark.parametrize(("version", "form"), [(1, "with M"), (1, "mid-search"), (4, "unit steps")])
+@pytest.mark.parametrize(("version", "form"), [(1, "mid-search"), (4, "unit steps")])
 def test_an_old_format_resumes_where_it_would_have_gone(version, form):
     job, saved = resumed(version, form)
     job.opt.param_groups[0]["max_iter"] = 3
@@ -85,7 +87,7 @@ def test_format_1_keeps_its_options(name):
     assert_near(x, 1)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_pickled_optimizer_and_its_reports_load(version):
     saved = pickle.loads((FIXTURES / f"pickled_v{version}.pkl").read_bytes())
     opt, report, result = saved["optimizer"], saved["report"], saved["result"]
@@ -106,3 +108,17 @@ def test_a_pickled_batch_result_loads():
     result = pickle.loads((FIXTURES / "pickled_v4.pkl").read_bytes())["batch"]
     assert list(result.status) == [Status.PRECISION_LIMIT] * 2
     assert_near(result.x, 1)
+
+
+@pytest.mark.parametrize("form", PAPER_4[:5])
+def test_a_spent_correction_is_taken_up_by_the_safeguard(form):
+    job, saved = resumed(4, form)
+    past = job.opt.state_dict()["state"]["sr1cs"]["solver"]["corrections"]
+    L = saved["optimizer"]["param_groups"][0]["L"]
+    assert past["L"] == pytest.approx(L if isinstance(L, float) else 1)
+    assert not past["premise_may_hold"]
+
+
+def test_a_run_of_format_4_near_the_minimum_keeps_the_premise():
+    past = resumed(4, "near the minimum")[0].opt.state_dict()["state"]["sr1cs"]["solver"]
+    assert past["corrections"]["premise_may_hold"]

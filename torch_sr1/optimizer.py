@@ -18,6 +18,7 @@ from .measure.of_optimizer import inverse_of_hessian
 from .method.update.measured import MeasuredRule
 from .method.update.paper import Corrections, PaperRule
 from .method.update.rule import Rule
+from .method.update.safeguard import DefiniteSR1, SafeguardedRule
 from .options import OPTION_NAMES, Options, check_option, read_options
 from .problem.bounds import are_equal, named_parameters, plain_bounds
 from .problem.closure import Function, uncompiled
@@ -316,7 +317,11 @@ class SR1CS(torch.optim.Optimizer):
 
     def _rule(self, options: Options, objective: Objective, corrections: Corrections) -> Rule:
         """The update rule. The benchmarks override this to try others."""
-        return MeasuredRule() if options.M is None else PaperRule(options, objective, corrections)
+        if options.M is None:
+            return MeasuredRule()
+        if options.line_search_fn is None:
+            return PaperRule(options, objective, corrections)
+        return (SafeguardedRule if options.M else DefiniteSR1)(options, objective, corrections)
 
     def _parameters(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]

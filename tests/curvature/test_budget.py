@@ -4,6 +4,7 @@ import math
 import re
 import weakref
 from collections import Counter
+from unittest import mock
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torch_sr1 import estimate_smoothness, minimize
+from torch_sr1.curvature.inverse_hessian import InverseHessian
 from torch_sr1.method.stopping import stall
 
 from ..helpers import NO_TOLERANCES, Job, assert_near, bowl, rosenbrock
@@ -64,16 +66,17 @@ def test_two_host_reads_per_iteration_that_accepts_its_first_trial(correction, s
     syncing = (aten._local_scalar_dense.default, aten.equal.default, aten.nonzero.default)
 
     def mark(report):
-        marks.append(
-            (report.evaluations, bulk.count + sum(map(operations.operations.get, syncing, [0] * 3)))
-        )
+        reads = bulk.count + sum(map(operations.operations.get, syncing, [0] * 3))
+        marks.append((report.evaluations, reads, lowering.call_count))
 
-    with operations, bulk:
+    add = InverseHessian.add_multiple
+    counted = mock.patch.object(InverseHessian, "add_multiple", autospec=True, side_effect=add)
+    with operations, bulk, counted as lowering:
         job.solve(max_iter=15, callback=mark)
-    calls, reads = torch.tensor(marks).diff(dim=0).T
+    calls, reads, lowerings = torch.tensor(marks).diff(dim=0).T
     accepted = calls == (2 if "local_norm" in extra else 1)
     assert accepted.sum() >= 5
-    assert (reads[accepted] == 2).all()
+    assert (reads[accepted] == 2 + lowerings[accepted]).all()
 
 
 @pytest.mark.parametrize("n", [10, 140])

@@ -49,7 +49,7 @@ def test_the_report_adds_up(correction):
     report = job.solve()
     updates = report.rank_one_updates + report.rank_two_updates + report.skipped_updates
     assert (updates, report.evaluations) == (report.iterations, job.calls)
-    assert (report.rank_two_updates > 0) == (not correction)
+    assert min(report.rank_one_updates, report.rank_two_updates) > 0
     assert (report.loss, report.grad_norm) == (job.fun(job.x).item(), job.x.grad.abs().max().item())
 
 

@@ -6,9 +6,10 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from benchmarks.broyden import SelfScaledBroyden
-from torch_sr1.method.update.formulas import SKIP, Products, Update
+from torch_sr1.method.update.formulas import SKIP, Products, Update, bfgs
 from torch_sr1.method.update.measured import MeasuredRule
 from torch_sr1.method.update.paper import Corrections, PaperRule
+from torch_sr1.method.update.safeguard import DefiniteSR1, SafeguardedRule
 
 from ..helpers import assert_near, spd_matrix, vector
 
@@ -16,11 +17,11 @@ IDENTITY = torch.eye(2, dtype=torch.float64)
 measured_update = MeasuredRule().update
 
 
-def paper_update(pair, tau, keep_definite):
+def paper_update(pair, tau, kind=PaperRule, premise_may_hold=False):
     """The paper's rule, with a past that gives this tau."""
-    options = SimpleNamespace(M=2.0, local_norm="secant", line_search_fn=keep_definite or None)
-    rule = PaperRule(options, SimpleNamespace(eps=pair.eps), Corrections(last_r=1 / tau - 1))
-    return rule.update(pair._replace(probed=0.0))
+    options = SimpleNamespace(L=1.0, M=2.0, local_norm="secant", line_search_fn="auto")
+    past = Corrections(last_r=1 / tau - 1, premise_may_hold=premise_may_hold)
+    return kind(options, None, past).update(pair._replace(probed=0.0))
 
 
 def products(H, u, y):
@@ -41,7 +42,7 @@ def test_updates_under_a_search_are_definite_and_satisfy_the_secant_equation(see
     y = spd_matrix(4, 30) @ u / 100
     pair = products(H, u, y)
     tau = 1 / (1 + (M or 0))
-    update = measured_update(pair) if M is None else paper_update(pair, tau, True)
+    update = measured_update(pair) if M is None else paper_update(pair, tau, SafeguardedRule)
     H_next = applied(update, H, u, y)
     assert torch.linalg.eigvalsh(H_next)[0] > 0
     assume(update.terms)
@@ -69,20 +70,21 @@ def test_each_case_of_the_measured_correction(u, y, tau, rank):
 def test_H_stays_as_it_is_without_positive_curvature(y):
     pair = products(IDENTITY, vector(1, 0), vector(*y))
     assert measured_update(pair) == SKIP
-    assert paper_update(pair, 0.5, keep_definite=False) == SKIP
+    assert paper_update(pair, 0.5) == paper_update(pair, 0.5, SafeguardedRule) == SKIP
 
 
 def test_a_negligible_denominator_leaves_the_correction_alone():
     # tau = 1/2 and b - tau a = 1e-10, while v is far from zero.
     pair = products(IDENTITY, vector(1 + 1e-10, 0), vector(1, 1))
-    assert paper_update(pair, 0.5, keep_definite=False) == Update(0.5)
+    assert paper_update(pair, 0.5) == Update(0.5)
 
 
-def test_an_indefinite_update_is_left_out_only_under_a_search():
+def test_an_indefinite_update_is_avoided_only_under_a_search():
     u, y = vector(1, 0), vector(0.5, 1)
     pair = products(IDENTITY, u, y)
-    assert paper_update(pair, 1.0, keep_definite=True) == SKIP
-    literal = paper_update(pair, 1.0, keep_definite=False)
+    assert paper_update(pair, 1.0, DefiniteSR1) == SKIP
+    assert paper_update(pair, 1.0, SafeguardedRule) == bfgs(pair, 1.0)
+    literal = paper_update(pair, 1.0)
     assert torch.linalg.eigvalsh(applied(literal, IDENTITY, u, y))[0] < 0
 
 
@@ -101,3 +103,13 @@ def test_the_broyden_peer_is_definite_and_satisfies_the_secant_equation(seed, ex
     H_next = applied(SelfScaledBroyden(4).update(products(H, u, y)), H, u, y)
     assert torch.linalg.eigvalsh(H_next)[0] > 0
     assert_near(H_next @ y, u, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("y", "premise_may_hold", "rank"),
+    [((0.4, 0.1), False, 1), ((1.4, 1), False, 1), ((1.3, 1), False, 2), ((1.3, 1), True, 1)],
+    ids=["G above J", "safely definite", "nearly singular", "the same under the premise"],
+)
+def test_the_safeguard_takes_SR1_wherever_it_is_safe(y, premise_may_hold, rank):
+    pair = products(IDENTITY, vector(1, 0), vector(*y))
+    assert paper_update(pair, 1.0, SafeguardedRule, premise_may_hold).rank == rank

@@ -40,13 +40,25 @@ def inverse_of(L: float | Tensor, n: int, plan: Plan, like: Tensor) -> InverseHe
     return H
 
 
+def converted(L: Tensor, like: Tensor) -> Tensor:
+    """L on the device and in the dtype of `like`. It is copied only if either differs."""
+    # Device first: a copy from MPS straight to float64 raises, or gives zeros.
+    return (L.to(like.device) if L.device.type == "mps" else L).detach().to(like)
+
+
+def add_inverse(H: InverseHessian, multiple: float, L: Tensor) -> None:
+    """H <- H + multiple * L^-1, for an H that began as the inverse of the matrix L."""
+    _, root = factors_of(L, H.base)
+    assert root is not None
+    H.add_multiple(multiple, torch.cholesky_inverse(root))
+
+
 def factors_of(L: Tensor, like: Tensor) -> tuple[Tensor, Tensor | None]:
     """The units that give L a diagonal of ones and, for a matrix, its Cholesky factor in them.
 
     A ValueError unless L is symmetric and positive definite.
     """
-    # Device first: a copy from MPS straight to float64 raises, or gives zeros.
-    L = (L.to(like.device) if L.device.type == "mps" else L).detach().to(like)
+    L = converted(L, like)
     diagonal = L if L.ndim == 1 else L.diagonal()
     if not (L.isfinite().all() and (diagonal > 0).all()):
         raise ValueError("L must be finite and positive definite, so its diagonal must be > 0")

@@ -117,6 +117,24 @@ class InverseHessian:
         if self._dense is not None and not 1 / MAX_DRIFT < self._drift < MAX_DRIFT:
             self._absorb_drift()
 
+    def add_multiple(self, multiple: float, inner: Tensor | None = None) -> None:
+        """H <- H + multiple * U inner U. `inner` is I by default; any other needs a dense D.
+
+        The multiple becomes the new scale, since the old one may have drifted far from 1.
+        """
+        share, self.scale, self._drift = self.scale / multiple, multiple, 1.0
+        for rows, _ in self.terms:
+            rows.mul_(math.sqrt(share))
+        self.terms.forget_grams()
+        if self._dense is None:
+            self.base = self.base * share + 1
+            return
+        self._dense.rescale(share)
+        if inner is None:
+            self._dense.set_diagonal(self._dense.diagonal() + 1)
+        else:
+            self._dense.add(inner)
+
     def _take_in(self, rows: Sequence[tuple[Tensor, float, float]]) -> None:
         if self.terms.count + len(rows) > self.terms.capacity:
             if self.plan.batch == 0:

@@ -84,6 +84,11 @@ class Symmetric:
         for rows, panel in self._by_rows():
             panel.addmm_(left[:, rows].T, right[:, : rows.stop])
 
+    def add(self, matrix: Tensor) -> None:
+        """Add a whole symmetric matrix."""
+        for rows, panel in self._by_rows():
+            panel.add_(matrix[rows, : rows.stop])
+
     def add_outer(self, vector: Tensor, sign: float) -> None:
         """Add sign * vector vector' to a matrix of one panel."""
         (panel,) = self.panels

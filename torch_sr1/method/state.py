@@ -25,7 +25,7 @@ class State:
     descent: Descent
     """Writes itself. It outlives an objective."""
     corrections: Corrections
-    """`PaperRule`. It outlives an objective too."""
+    """`PaperRule` and its safeguard. It outlives an objective too."""
     point: Point
     """`Loop`: the last accepted point."""
     ending: Ending

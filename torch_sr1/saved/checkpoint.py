@@ -38,7 +38,7 @@ from .schema import (
     written,
 )
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 KEY = "sr1cs"
 TOTALS = {"n_iter": COUNT, "func_evals": COUNT}
 FOREIGN = "this state_dict was not saved by SR1CS: it has no format_version"
@@ -67,7 +67,13 @@ def _schema(n: int) -> dict[str, Any]:
         "calibrated": FLAG,
         "unused": [COUNT],
         "direction": Nullable({"d": any_vector, "slope": NUMBER, "carried": FINITE}),
-        "corrections": Record(Corrections, last_r=NON_NEGATIVE, product=NON_NEGATIVE),
+        "corrections": Record(
+            Corrections,
+            **dict.fromkeys(("last_r", "product", "kappa", "lost_digits"), NON_NEGATIVE),
+            L=Nullable(POSITIVE),
+            premise_may_hold=FLAG,
+            has_restarted=FLAG,
+        ),
         "point": Record(
             Point,
             x=vector,

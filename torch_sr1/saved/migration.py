@@ -1,11 +1,12 @@
 """Older formats, each rewritten as the next. Tensors are handed on, not copied."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
 
-from .schema import COUNT, FLAG, NUMBER, PLAIN, Kind, Nullable, checked
+from .schema import COUNT, FLAG, NUMBER, PLAIN, POSITIVE, Kind, Nullable, checked
 
 # Shapes and ranges are checked afterwards, in the current format.
 _TENSOR = Kind(lambda value: isinstance(value, Tensor), "a tensor")
@@ -103,4 +104,24 @@ def _from_format_3(saved: Mapping[str, Any]) -> Mapping[str, Any]:
     return {"solver": {**saved["solver"], **added}}
 
 
-STEPS = (_from_format_1, _from_format_2, _from_format_3)
+def _from_format_4(saved: Mapping[str, Any]) -> Mapping[str, Any]:
+    """L had never been lowered, so it is the inverse of H's scale without the factors taken."""
+    H = {"scale": POSITIVE, "drift": POSITIVE}
+    outline = {"solver": Nullable({"H": H, "calibrated": FLAG, "corrections": {"product": NUMBER}})}
+    head = checked(saved, outline, "sr1cs")["solver"]
+    if head is None:
+        return saved
+    L = head["H"]["drift"] / head["H"]["scale"]
+    added = {
+        "L": L if head["calibrated"] and 0 < L < math.inf else None,
+        "kappa": 1.0,
+        # Under the theorem's premise, the product of all factors stays above 2/3.
+        "premise_may_hold": head["corrections"]["product"] >= 2 / 3,
+        "lost_digits": 0.0,
+        "has_restarted": False,
+    }
+    solver = saved["solver"]
+    return {**saved, "solver": {**solver, "corrections": {**solver["corrections"], **added}}}
+
+
+STEPS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4)

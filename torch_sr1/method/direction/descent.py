@@ -29,7 +29,7 @@ class Descent:
     def shape(self, rule: Rule, start: Point) -> None:
         """Give a new H its diagonal, unless L has."""
         if not self.calibrated and self.H.plan.starts_dense:
-            self.H.set_diagonal(rule.starting_diagonal(start))
+            rule.shape(self.H, start)
 
     def leave_out_unused(self, objective: Objective) -> None:
         """Keep H from moving the parameters that get no gradient."""
@@ -76,7 +76,15 @@ class Descent:
     ) -> tuple[SecantPair, Update]:
         """Update H by the rule. Return the step's secant pair and the update."""
         H = self.H
-        pair = SecantPair(objective, H, self.calibrated, step, curvature)
+        in_metric = rule.squared_length(H, step.direction.d)
+        pair = SecantPair(objective, H, self.calibrated, step, curvature, in_metric)
+        if self.calibrated and pair.is_usable and (enlarge := rule.enlargement(H, pair.products)):
+            del pair  # Its vectors would add to the peak.
+            self.known, self.updating = None, True
+            enlarge()
+            for index in self.unused:
+                H.decouple(objective.flat.parts[index])
+            pair = SecantPair(objective, H, True, self._under_new_H(step), curvature, in_metric)
         update = rule.update(pair.products) if pair.is_usable else SKIP
         (update, terms, replaces, direction), compressions = pair.in_vectors(update), H.compressions
         self.known, self.updating = None, True
@@ -92,6 +100,12 @@ class Descent:
         if self.calibrated:
             self.known = direction
         return pair, update
+
+    def _under_new_H(self, step: Step) -> Step:
+        """The same step, with the -Hg at its start taken again."""
+        old = step.direction.free
+        free = FreeStep((self.H @ old.gradient).neg_(), old.slope, old.gradient)
+        return step._replace(direction=step.direction._replace(free=free))
 
     def restart(self, units: Tensor) -> None:
         """Start again from diag(units^2)."""

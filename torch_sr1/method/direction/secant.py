@@ -25,7 +25,8 @@ class SecantPair:
     """The pair u = t d, y = g+ - g of an accepted step, measured against H, which it only reads.
 
     An H that is not yet `calibrated` is measured as if multiplied by `factor`, which makes
-    y'Hy = u'y. `curvature` is d' Hessian d if it has been probed.
+    y'Hy = u'y. `curvature` is d' Hessian d if it has been probed, and `in_metric` the squared
+    length of d in the rule's metric if it has one.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class SecantPair:
         calibrated: bool,
         step: Step,
         curvature: Tensor | None,
+        in_metric: Tensor | None,
     ) -> None:
         t, g, d = step.t, step.point.smooth_gradient, step.direction.d
         old, size = step.direction.free, step.direction.size
@@ -42,9 +44,9 @@ class SecantPair:
         Hy = Hg + old.d  # Which is -H g_old.
         y = g - old.gradient
         numbers = [d.dot(d), d.dot(Hy), Hy.dot(Hy), y.dot(d), y.dot(Hy), y.dot(y), g.dot(Hy)]
-        numbers += [g.dot(step.point.x)] if curvature is None else [g.dot(step.point.x), curvature]
-        values = objective.read(*numbers, sharing=(Hg, Hy))
-        d_d, d_Hy, Hy_Hy, y_d, a, yy, g_Hy, g_x, dAd = (*values, math.nan)[:9]
+        numbers += [g.dot(step.point.x), *(n for n in (curvature, in_metric) if n is not None)]
+        d_d, d_Hy, Hy_Hy, y_d, a, yy, g_Hy, g_x, *rest = objective.read(*numbers, sharing=(Hg, Hy))
+        dAd = math.nan if curvature is None else rest[0]
         # The search's slope includes that of any penalty.
         self._g_d = step.end_slope if objective.l1 is None else objective.read(g.dot(d))[0]
         b, c = t * y_d, t * t * (-step.start_slope if size is None else size)
@@ -54,7 +56,10 @@ class SecantPair:
         k = self.factor = b / a if measurable else 1.0
         products = k * a, b, c / k, t * t * d_d, k * t * d_Hy, k * k * Hy_Hy, yy
         probed = t * t * dAd if math.isfinite(dAd) else None
-        self.products = Products(*products, H.eps, probed, step.bend)
+        squared_length = None if in_metric is None else t * t * rest[-1]
+        self.products = Products(
+            *products, H.eps, probed, step.bend, squared_length, step.point.loss
+        )
         self.is_usable = self.calibrated and math.isfinite(sum(products[:-1]))
         self.length = t * math.sqrt(d_d)
         self.radial_slope = g_x

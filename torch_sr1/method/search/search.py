@@ -114,7 +114,7 @@ class Search:
         if not origin.slope < 0:
             return Miss.NO_DECREASE  # Rounding has made H indefinite, or the slope has underflowed.
         rounding = self.noise.around(start.loss)
-        first_test = self.rule.first_trial_test if calibrated else STRONG
+        first_test = self.rule.first_trial_test() if calibrated else STRONG
         search = LineSearch(origin, first_test, STRONG, rounding, direction.longest)
 
         best = None

@@ -31,6 +31,10 @@ class Products(NamedTuple):
     bend: float = 0.0
     """By how much the losses put the curvature at the step's end above b, its mean. 0 if rounding
     hides that."""
+    in_metric: float | None = None
+    """The squared length of u in the rule's own metric, if it has one."""
+    loss: float = 0.0
+    """At the step's end."""
 
     def with_y_times(self, s: float) -> "Products":
         a, b, c, uu, u_Hy, Hy_Hy, yy = self[:7]
@@ -55,13 +59,11 @@ class Update(NamedTuple):
 
     tau: float
     terms: tuple[RankOne, ...] = ()
-    is_weak: bool = False
-    """Whether it gives only y'H+ y = u'y, in place of the secant equation."""
 
     @property
     def rank(self) -> int:
         """As a report counts it. 0 is a skipped update, which leaves out the secant equation."""
-        return 0 if self.is_weak else len(self.terms)
+        return len(self.terms)
 
 
 SKIP = Update(1.0)

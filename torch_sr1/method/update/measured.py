@@ -43,7 +43,7 @@ class MeasuredRule(Rule):
         s = self.factor_on_y(pair)
         if s == 1:
             return self._by_case(pair)
-        tau, terms, _ = self._by_case(pair.with_y_times(s))
+        tau, terms = self._by_case(pair.with_y_times(s))
         return Update(tau, tuple(RankOne(weight, on_u, s * on_Hy) for weight, on_u, on_Hy in terms))
 
     def factor_on_y(self, pair: Products) -> float:

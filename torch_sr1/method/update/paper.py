@@ -3,12 +3,12 @@
     1  G_0 = L I,  r_-1 = 0                                      `first_H`, `Corrections`
     3  x_k+1 = x_k - G_k^-1 grad f(x_k)                          `first_trial`: t = 1 along d = -Hg
     4  u_k = x_k+1 - x_k                                         u = t d
-    5  r_k = |u_k|_x_k                                           `probe`, `update`
-       G~_k = (1 + M r_k-1 / 2) (1 + M r_k / 2) G_k              `update`: the factor is 1 / tau
+    5  r_k = |u_k|_x_k                                           `probe`, `_r_and_tau`
+       G~_k = (1 + M r_k-1 / 2) (1 + M r_k / 2) G_k              the factor is 1 / tau
     6  J_k, the mean Hessian along u_k                           only J_k u_k = y is needed
-    7  G_k+1 = SR1(J_k, G~_k, u_k)                               `update`
+    7  G_k+1 = SR1(J_k, G~_k, u_k)                               `_line_7`
 
-What is not in the paper is the skip rule, and, under a line search, `_safeguarded`.
+Only the skip rule is not in the paper. What a line search adds is in `safeguard`.
 """
 
 import math
@@ -22,17 +22,11 @@ from ...curvature.inverse_hessian import InverseHessian
 from ...options import Options
 from ...problem.objective import Objective, Point
 from ...problem.parameters import FlatParameters
-from ..search.line_search import Wolfe
 from .formulas import SKIP, Products, RankOne, Update, sr1
 from .rule import Rule
 
 # The skip rule's threshold (Nocedal and Wright, Numerical Optimization, section 6.2).
 SKIP_THRESHOLD = 1e-8
-# Where the paper's theorems hold, the product of all tau stays above 2/3. Far from there it would
-# shrink H until y is mostly rounding. So it stays above this, and as far above eps.
-LEAST_PRODUCT = 1e-6
-# Keeps the paper's unit step wherever it is harmless.
-LAX = Wolfe(0.999, strong=False)
 
 
 def first_H(L: float | Tensor, flat: FlatParameters, plan: Plan) -> InverseHessian:
@@ -42,21 +36,31 @@ def first_H(L: float | Tensor, flat: FlatParameters, plan: Plan) -> InverseHessi
 
 @dataclass
 class Corrections:
-    """What the rule carries from one iteration to the next."""
+    """What the paper's rule and its safeguard carry from one iteration to the next."""
 
     last_r: float = 0.0
     product: float = 1.0
-    """Of every tau that H has taken."""
+    """The product of every tau that H has taken since `L` was set."""
+    L: float | None = None
+    """G is L / product in every direction that no step has explored. Where the option L is a vector
+    or a matrix, this is a multiple of it. None until the safeguard has seen H."""
+    kappa: float = 1.0
+    """The largest lower bound on the condition number that a step has given."""
+    premise_may_hold: bool = True
+    """False once a step has shown that the run lies outside the theorem's region."""
+    lost_digits: float = 0.0
+    """By how many powers of ten the corrections have shrunk H in all."""
+    has_restarted: bool = False
+    """Whether H has been replaced by one in measured units, in which the option L has no part."""
 
 
 class PaperRule(Rule):
+    """The algorithm as it is printed, for unit steps."""
+
     def __init__(self, options: Options, objective: Objective, past: Corrections) -> None:
         self._M = options.M or 0.0
-        self._searching = options.line_search_fn is not None
         self._objective, self._past = objective, past
         self.probe_evaluations = int(options.local_norm == "hessian" and self._M > 0)
-        if options.line_search_fn == "auto":
-            self.first_trial_test = LAX
 
     def first_trial(self, slope: float, decrease: float) -> float:
         """Line 3."""
@@ -73,41 +77,22 @@ class PaperRule(Rule):
         return (gradient - point.smooth_gradient).dot(d).div(h)
 
     def update(self, pair: Products) -> Update:
-        """Lines 5 and 7. Without a probe, r is the norm in J_k."""
-        M, past = self._M, self._past
-        r = math.sqrt(max(0.0, pair.b if pair.probed is None else pair.probed))
-        tau = 1 / ((1 + M * past.last_r / 2) * (1 + M * r / 2))
-        if pair.b <= 0:
-            update = SKIP
-        else:
-            update = self._safeguarded(pair, tau) if self._searching else _sr1(pair, tau)
-        past.last_r = r
-        past.product *= update.tau
+        """Lines 5 and 7, and the skip rule."""
+        r, tau = self._r_and_tau(pair)
+        update = SKIP if pair.b <= 0 else self._line_7(pair, tau)
+        self._past.last_r = r
+        self._past.product *= update.tau
         return update
 
-    def restart(self, units: Tensor) -> Tensor:
-        """Line 1 again. G must lie above the Hessian, or most updates would be indefinite."""
-        self._past.last_r = 0.0
-        # In measured units each row of the Hessian has a length of about 1.
-        return units / math.sqrt(10 * math.sqrt(len(units)))
+    def _r_and_tau(self, pair: Products) -> tuple[float, float]:
+        """Line 5. Without a probe, r is the norm in J_k."""
+        M, last_r = self._M, self._past.last_r
+        r = math.sqrt(max(0.0, pair.b if pair.probed is None else pair.probed))
+        return r, 1 / ((1 + M * last_r / 2) * (1 + M * r / 2))
 
-    def _safeguarded(self, pair: Products, tau: float) -> Update:
-        """Line 7 as far as it leaves a direction that a search can use."""
-        is_spent = self._past.product * tau < max(
-            LEAST_PRODUCT, self._objective.eps / LEAST_PRODUCT
-        )
-        tau = 1.0 if is_spent else tau
-        if pair.b > tau * pair.a or tau * pair.b > pair.c:
-            return _sr1(pair, tau)
-        # H is too large along y, and SR1 would make it indefinite. The correction mends that in
-        # time. Once it is spent, H is shrunk along Hy until y'Hy = u'y (Dennis and Wolkowicz).
-        shrunk = RankOne((pair.b / pair.a - 1) / pair.a, 0.0, 1.0)
-        return Update(1.0, (shrunk,), is_weak=True) if is_spent else Update(tau)
-
-
-def _sr1(pair: Products, tau: float) -> Update:
-    """Line 7: H+ = tau H + v v' / v'y with v = u - tau Hy, unless v is all but orthogonal to y."""
-    v_length = math.sqrt(RankOne(1.0, 1.0, -tau).squared_length(pair))
-    # |v| |y| depends on the units, and by itself would skip every update of a badly scaled fit.
-    negligible = min(math.sqrt(pair.eps) * pair.b, SKIP_THRESHOLD * v_length * math.sqrt(pair.yy))
-    return sr1(pair, tau, negligible)
+    def _line_7(self, pair: Products, tau: float) -> Update:
+        """H+ = tau H + v v' / v'y with v = u - tau Hy, unless v is all but orthogonal to y."""
+        v_length = math.sqrt(RankOne(1.0, 1.0, -tau).squared_length(pair))
+        by_angle = SKIP_THRESHOLD * v_length * math.sqrt(pair.yy)
+        # |v| |y| depends on the units, and alone would skip every update of a badly scaled fit.
+        return sr1(pair, tau, negligible=min(math.sqrt(pair.eps) * pair.b, by_angle))

@@ -1,10 +1,12 @@
 """What an update rule decides. The loop asks these questions and knows no rule by name."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from torch import Tensor
 
 from ...curvature.diagonal import starting_diagonal
+from ...curvature.inverse_hessian import InverseHessian
 from ...problem.objective import Point
 from ..search.line_search import STRONG, Wolfe
 from .formulas import Products, Update
@@ -15,16 +17,22 @@ class Rule(ABC):
 
     probe_evaluations = 0
     """The closure calls that `probe` takes."""
-    first_trial_test: Wolfe = STRONG
-    """The curvature test that lets a search keep its first trial."""
 
     def starting_diagonal(self, point: Point) -> Tensor:
         """The shape of a small H for which no L is given."""
         return starting_diagonal(point.x, point.gradient)
 
+    def shape(self, H: InverseHessian, point: Point) -> None:
+        """Give such an H that shape."""
+        H.set_diagonal(self.starting_diagonal(point))
+
     def first_trial(self, slope: float, decrease: float) -> float:
         """Where a line search starts, as a multiple of d."""
         return 1.0
+
+    def first_trial_test(self) -> Wolfe:
+        """The curvature test that lets a search keep that trial."""
+        return STRONG
 
     def remembered_decrease(self, before: float, latest: float) -> float:
         """The decrease of the loss that the next `first_trial` is told of."""
@@ -32,6 +40,14 @@ class Rule(ABC):
 
     def probe(self, point: Point, d: Tensor) -> Tensor | None:
         """d' Hessian d, if `update` needs it. It comes back as `Products.probed`."""
+        return None
+
+    def squared_length(self, H: InverseHessian, d: Tensor) -> Tensor | None:
+        """That of d in the rule's own metric, if it has one. See `Products.in_metric`."""
+        return None
+
+    def enlargement(self, H: InverseHessian, pair: Products) -> Callable[[], None] | None:
+        """What adds to H before `update`, if the step has shown H to be far too small."""
         return None
 
     @abstractmethod

@@ -1,0 +1,147 @@
+"""What lets the paper's method start anywhere. It applies whenever there is a line search.
+
+The paper's theorem has the premise M lambda kappa <= ln(3/2) / 4, where lambda is the gradient's
+norm in the inverse Hessian and kappa = L / mu. Every step gives lower bounds on both. Until they
+refute the premise, the iterates are Algorithm 2's. From then on the paper's factor is still taken
+at every step, and three things change:
+
+1. L is lowered when a step finds far less curvature than G assumes in unexplored directions.
+2. A search's first trial is the default rule's.
+3. Where SR1 would leave H indefinite or nearly singular, the update is BFGS.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from torch import Tensor
+
+from ...curvature.given import add_inverse, converted
+from ...curvature.inverse_hessian import InverseHessian
+from ...options import Options
+from ...problem.objective import Objective, Point
+from ..search.line_search import STRONG, Wolfe
+from .formulas import Products, Update, bfgs
+from .measured import MARGIN, MeasuredRule
+from .paper import Corrections, PaperRule
+
+# The right side of the theorem's premise.
+PREMISE = math.log(3 / 2) / 4
+# Lowering L adds to H in every direction, so it spoils part of what H has learnt. It pays only if
+# the curvature along a step is this many times below G's in the unexplored directions,
+LEAST_LOWERING = 30.0
+# and if G is also this many times too large along the step itself.
+LEAST_SHORTFALL = 1.5
+# A matrix L has evened out the curvatures already, so there is less to spoil.
+LEAST_LOWERING_OF_A_MATRIX = 15.0
+# M belongs to the scale of the loss. Once the factors have shrunk H by this many powers of ten, M
+# is evidently meant for a far smaller loss, and erases each update before the next can build on it.
+# M then applies to the loss divided by its own size.
+MOST_LOST_DIGITS = 100
+# In measured units, a row of the Hessian has a length of about 1, so its top eigenvalue is at most
+# about sqrt(n). A restart puts G this many times above that, or most updates would be indefinite.
+RESTART_MARGIN = 10
+# The curvature tests that keep a unit step unless it is far too short, and however short it is.
+LAX, ANY_LENGTH = Wolfe(0.999, strong=False), Wolfe(math.inf, strong=False)
+
+
+class DefiniteSR1(PaperRule):
+    """For M = 0: Algorithm 1, without the updates that would leave a search no way down."""
+
+    def __init__(self, options: Options, objective: Objective, past: Corrections) -> None:
+        super().__init__(options, objective, past)
+        self._keeps_unit_steps = options.line_search_fn == "auto"
+
+    def first_trial_test(self) -> Wolfe:
+        return LAX if self._keeps_unit_steps else STRONG
+
+    def restart(self, units: Tensor) -> Tensor:
+        """Line 1 again, in measured units."""
+        past = self._past
+        past.last_r, past.L, past.premise_may_hold, past.has_restarted = 0.0, None, False, True
+        return units / math.sqrt(RESTART_MARGIN * math.sqrt(len(units)))
+
+    def _line_7(self, pair: Products, tau: float) -> Update:
+        is_definite = pair.b > tau * pair.a or tau * pair.b > pair.c
+        return super()._line_7(pair, tau) if is_definite else Update(tau)
+
+
+class SafeguardedRule(DefiniteSR1):
+    """For M > 0."""
+
+    def __init__(self, options: Options, objective: Objective, past: Corrections) -> None:
+        super().__init__(options, objective, past)
+        self._given_M, self._default, self._has_just_lowered = self._M, MeasuredRule(), False
+        L, self._matrix = options.L, None
+        if isinstance(L, Tensor) and L.ndim == 2:
+            self._matrix = converted(L, objective.flat.like)
+        if L is None:
+            past.premise_may_hold = False  # Nothing says that G starts above the Hessian.
+
+    def shape(self, H: InverseHessian, point: Point) -> None:
+        """The diagonal becomes H's units, so that lowering L keeps to it."""
+        H.units = self.starting_diagonal(point).sqrt()
+
+    def first_trial(self, slope: float, decrease: float) -> float:
+        return 1.0 if self._past.premise_may_hold else self._default.first_trial(slope, decrease)
+
+    def first_trial_test(self) -> Wolfe:
+        return ANY_LENGTH if self._keeps_unit_steps and self._past.premise_may_hold else STRONG
+
+    def remembered_decrease(self, before: float, latest: float) -> float:
+        return self._default.remembered_decrease(before, latest)
+
+    def squared_length(self, H: InverseHessian, d: Tensor) -> Tensor:
+        """In the metric of the matrix L, or else in H's units."""
+        if (matrix := self._metric) is not None:
+            return d.dot(matrix @ d)
+        d = d if H.units is None else d / H.units
+        return d.dot(d)
+
+    def enlargement(self, H: InverseHessian, pair: Products) -> Callable[[], None] | None:
+        """Test the premise, and outside it lower L to the curvature along this step."""
+        past = self._past
+        if past.L is None:
+            past.L, past.product = 1 / H.scale, 1.0
+        if past.lost_digits > MOST_LOST_DIGITS:
+            self._M = self._given_M / math.sqrt(max(1.0, abs(pair.loss)))
+        r, tau = self._r_and_tau(pair)
+        if pair.b <= 0 or tau == 0:
+            past.premise_may_hold = False  # The loss is not strongly convex, or r has overflowed.
+            return None
+        assert pair.in_metric is not None
+        inverse_curvature = pair.in_metric / pair.b
+        if past.premise_may_hold:
+            past.kappa = max(past.kappa, past.L * inverse_curvature)
+            # By Cauchy-Schwarz, lambda >= -g'u / |u|_x, and |u|_x^2 <= (1 + M r / 2) b.
+            least_lambda = pair.c / math.sqrt((1 + self._M * r / 2) * pair.b)
+            past.premise_may_hold = self._M * least_lambda * past.kappa <= PREMISE
+
+        # The multiple of the metric's inverse that H holds, and the one that tau would bring down
+        # to the inverse curvature.
+        held, wanted = past.product / past.L, inverse_curvature / tau
+        least = LEAST_LOWERING if self._metric is None else LEAST_LOWERING_OF_A_MATRIX
+        is_too_small = wanted > least * held and pair.c > LEAST_SHORTFALL * tau * pair.b
+        if past.premise_may_hold or not is_too_small or not H.can_hold(wanted / H.scale):
+            return None
+        past.L, past.product, self._has_just_lowered = 1 / wanted, 1.0, True
+        if (matrix := self._metric) is not None:
+            return partial(add_inverse, H, wanted - held, matrix)
+        return partial(H.add_multiple, wanted - held)
+
+    @property
+    def _metric(self) -> Tensor | None:
+        return None if self._past.has_restarted else self._matrix
+
+    def _line_7(self, pair: Products, tau: float) -> Update:
+        past = self._past
+        past.lost_digits -= math.log10(tau) if tau else -math.inf
+        # Lowering L changes c by an unknown amount.
+        knows_c, self._has_just_lowered = not self._has_just_lowered, False
+        margin = 0.0 if past.premise_may_hold else MARGIN
+        if pair.b > tau * pair.a or (knows_c and (1 - margin) * tau * pair.b > pair.c):
+            return super()._line_7(pair, tau)
+        # The corrected G lies below J along u, which the premise rules out. G + yy'/b lies above
+        # it there, and the SR1 update of that matrix is the BFGS update of G.
+        past.premise_may_hold = False
+        return bfgs(pair, tau)
