@@ -27,6 +27,7 @@ from . import (
     pinn,
     scaling,
     termination,
+    typed,
     units,
 )
 
@@ -42,6 +43,7 @@ SUITES = {
     "nist": fits.nist,
     "mgh": fits.mgh,
     "units": units.run,
+    "typed": typed.run,
     "flat": flat.run,
     "bounds": bounds.run,
     "l1": l1.run,

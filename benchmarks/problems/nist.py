@@ -73,15 +73,19 @@ MODELS = {
 }
 
 
+def read_columns(path: Path) -> tuple[Tensor, Tensor]:
+    """x, and the y that the model is fitted to."""
+    data = torch.from_numpy(np.loadtxt(path, skiprows=60))
+    return data[:, 1:].squeeze(1), data[:, 0].log() if path.stem == "Nelson" else data[:, 0]
+
+
 def read_model(path: Path) -> tuple[list[Fit], Tensor]:
     """The fits from the file's two starts, and the certified parameters."""
     name, text = path.stem, path.read_text()
     rows = re.findall(r"^\s*b\d+ =\s+(\S+)\s+(\S+)\s+(\S+)", text, flags=re.MULTILINE)
     *starts, certified = torch.from_numpy(np.array(rows, dtype=float)).T
     minimum = float(re.findall(r"Residual Sum of Squares:\s+(\S+)", text)[0])
-    data = torch.from_numpy(np.loadtxt(path, skiprows=60))
-    y = data[:, 0].log() if name == "Nelson" else data[:, 0]
-    x = data[:, 1:].squeeze(1)
+    x, y = read_columns(path)
 
     def residuals(b: Tensor) -> Tensor:
         return MODELS[name](b, x) - y
