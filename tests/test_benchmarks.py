@@ -41,7 +41,7 @@ def test_mgh_functions_are_solved():
 
 @pytest.mark.parametrize(
     ("name", "measured", "paper"),
-    [("mushrooms", 60, 330), ("a9a", 190, 400), ("w8a", 140, 580), ("madelon", 520, 2500)],
+    [("mushrooms", 60, 60), ("a9a", 190, 190), ("w8a", 140, 116), ("madelon", 520, 550)],
 )
 def test_logistic_regression_within_its_evaluations(data, name, measured, paper):
     case = Case(data, name)
@@ -117,7 +117,7 @@ def test_one_command_writes_a_suites_table_and_plot(data, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "limit"), [("mushrooms", 240), ("a9a", 50), ("w8a", 520), ("madelon", 20)]
+    ("name", "limit"), [("mushrooms", 110), ("a9a", 40), ("w8a", 220), ("madelon", 20)]
 )
 def test_the_papers_method_with_L_as_a_matrix(data, name, limit):
     case = Case(data, name)

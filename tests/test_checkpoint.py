@@ -274,7 +274,7 @@ def test_get_state_dict_leaves_the_optimizer_as_it_was():
 @pytest.mark.parametrize(
     "fun",
     [
-        lambda x: (x + 0 * x.sqrt()).sum(),
+        lambda x: (x + 1 + 0 * x.sqrt()).sum(),
         lambda x: x.sinh().sum() - x.sinh().sum().detach() + 2,
         lambda x: 2 * bowl(x).detach() - bowl(x),
     ],

@@ -42,9 +42,10 @@ _MESSAGES = {
     Status.MAX_ITER: "The iteration limit was reached. Call again to carry on, or raise max_iter.",
     Status.MAX_EVAL: "The evaluation limit was reached. Call again to carry on, or raise max_eval.",
     Status.SEARCH_FAILED: (
-        "The loss and its gradient disagree: the loss does not fall as the gradient says it "
-        "should. Check that the closure is deterministic and smooth, that it calls backward() on "
-        "the very loss it returns, and that any solver inside it has a tight tolerance."
+        "The loss does not fall as far as its gradient predicts. In float32, rounding may hide the "
+        "answer: use float64, or centre the columns of the data. Otherwise the loss and its "
+        "gradient disagree. Check that the closure is smooth and deterministic, that it calls "
+        "backward() on the very loss it returns, and that any solver in it has a tight tolerance."
     ),
     Status.NON_FINITE: (
         "The loss or its gradient is NaN or infinite just beyond this point. "
@@ -56,8 +57,10 @@ _MESSAGES = {
         "its sign and `maximize`."
     ),
     Status.STALLED: (
-        "Unit steps have stalled where the loss can still be lowered. "
-        "Use a line search, or rescale the problem and L."
+        "The run has stalled where the loss may still be lowered. With a line search, rounding "
+        "hides the answer in a narrow valley: centre the columns of the data, drop parameters that "
+        "the data leave undetermined, or go from float32 to float64. With unit steps, use a line "
+        "search, or rescale the problem and L."
     ),
     Status.CALLBACK: "The callback stopped the run. Call again to carry on.",
 }

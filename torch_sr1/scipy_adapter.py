@@ -158,7 +158,8 @@ def _run(optimizer: SR1CS, observer: _Observer, max_iter: int) -> _Outcome:
     end, differences = observer.current, function.differences
     if status is Status.CALLBACK and observer.is_within_ftol:
         return _Outcome(end, Status.CHANGE_TOLERANCE, "The loss's relative change is within ftol.")
-    if status is Status.SEARCH_FAILED and differences and differences.is_minimum(end.x, end.loss):
+    has_failed = status in (Status.SEARCH_FAILED, Status.STALLED)
+    if has_failed and differences and differences.is_minimum(end.x, end.loss):
         return _Outcome(end, Status.PRECISION_LIMIT, _RESOLVED)
     return _Outcome(end, status)
 

@@ -84,34 +84,6 @@ def test_flat_directions_do_no_harm(dtype):
         assert x.abs().max() < 300
 
 
-@DTYPES
-@pytest.mark.parametrize("bounds", [None, (0, None), (None, 0)])
-def test_saddles_are_left(dtype, bounds):
-    def fun(x, unit):
-        return x[:, 1] ** 2 - (x[:, 0] / unit) ** 2 + (x[:, 0] / unit) ** 4 + 1
-
-    unit = vector(1e-5, 1, 1e5).to(dtype)
-    result = minimize_batch(fun, unit.new_zeros(3, 2), unit, bounds=bounds)
-    assert result.converged.all()
-    assert_near(result.loss, 0.75, 1e-5)
-
-
-def test_a_plateau_is_left():
-    result = minimize_batch(
-        lambda x: (x.neg().exp() - 0.5).square().sum(1), vector(40, 200)[:, None]
-    )
-    assert_near(result.x, math.log(2))
-
-
-@DTYPES
-def test_exact_fits_and_losses_with_few_digits_converge(dtype):
-    x0 = torch.randn(20, 3, dtype=dtype) / 3
-    for fun in (rosenbrock, lambda x: (x - 1).cosh().log().sum(1), lambda x: ((x - 1) ** 4).sum(1)):
-        result = minimize_batch(fun, x0)
-        assert result.converged.all()
-        assert_near(result.x, 1, 1e-3)
-
-
 def test_kinks_and_wrong_gradients_are_not_converged_above_the_minimum():
     X = torch.randn(30, 40, 3, dtype=torch.float64)
 
@@ -147,13 +119,6 @@ def test_a_bad_row_gets_its_own_status_and_changes_no_other(dtype):
     assert (
         str(result) == "3 of 7 rows converged\n  3 PRECISION_LIMIT\n  2 NON_FINITE\n  2 UNBOUNDED"
     )
-
-
-def test_a_minimum_beyond_the_domain_and_one_with_an_infinite_slope():
-    x0 = vector(1, 2)[:, None]
-    assert set(minimize_batch(lambda x: (x + 0 * x.sqrt())[:, 0], x0).status) == {Status.NON_FINITE}
-    result = minimize_batch(lambda x: x.sqrt()[:, 0], x0, bounds=(0, 10))
-    assert (result.converged.all(), result.x.any()) == (True, False)
 
 
 @DTYPES

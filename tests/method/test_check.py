@@ -8,7 +8,7 @@ import scipy.optimize
 import torch
 from torch import nn
 
-from torch_sr1 import SR1CS, Status, minimize, minimize_batch
+from torch_sr1 import SR1CS, Status, minimize
 from torch_sr1.method.noise import Noise, Start
 from torch_sr1.method.stopping.check import check
 from torch_sr1.method.stopping.hessian import scaled_hessian
@@ -27,7 +27,7 @@ def checked(fun, x, **options):
         point, inquiry = objective.start(), Inquiry()
         noise = Noise(Start(point.loss, point.grad_norm, point.x_norm), eps=objective.eps)
         while not inquiry.advance(
-            lambda: check(objective, point, noise, None, 8), objective, point
+            lambda: check(objective, point, noise, None, 8, point.x), objective, point
         ):
             pass
     return inquiry.result, job.calls - 1
@@ -45,7 +45,7 @@ def valley(x):
         (lambda x: 1 + (x - 5) @ (x - 5), [5 + 1e-9], None, True, 5),
         (lambda x: 1 + (x - 5) @ (x - 5), [5.001], None, False, 3),
         (lambda x: 1 + (x - 5).abs().sum() + 3 * (x - 5) @ (x - 5), [5 + 1e-13], (0, 9), False, 8),
-        (valley, [10, 10], ([9.999, 0], None), False, 9),
+        (valley, [10, 10], ([9.999, 0], None), False, 8),
     ],
     ids=["minimum", "slope", "kink in a box", "valley cut by a bound"],
 )
@@ -58,28 +58,6 @@ def test_a_tail_that_holds_more_than_its_prediction_is_not_converged():
     noise = 2.0 ** (-52 * 2 / 3)
     finding, _ = checked(lambda x: 1 + (-x).exp().sum(), vector(-math.log(1.5 * noise)))
     assert finding.predicted_decrease > finding.noise
-
-
-@pytest.mark.parametrize(
-    "refuse",
-    [
-        lambda v: torch.distributions.Normal(0, v).scale,
-        lambda v: torch.linalg.cholesky(v.view(1, 1)),
-    ],
-    ids=["distribution", "cholesky"],
-)
-def test_a_closure_may_raise_near_the_origin(refuse):
-    def loss(x):
-        refuse(x[..., 0].min() - 2)
-        return 1 + (x[..., 0] - 3) ** 2 + x[..., 1] ** 2
-
-    assert minimize(loss, torch.tensor([3.2, 0])).converged
-    assert minimize_batch(loss, torch.tensor([[3.2, 0]])).converged.all()
-
-
-def test_a_point_with_no_finite_neighbour_is_not_converged():
-    result = minimize(lambda x: x.sum() + torch.where(x == 0, 0, math.nan).sum(), vector(0))
-    assert result.status is Status.NON_FINITE
 
 
 @pytest.mark.parametrize("index", range(6))
@@ -95,7 +73,7 @@ def test_a_product_with_the_hessian_may_point_out_of_the_box():
     objective, inquiry = job.opt._session.objective(job.opt._setting(), job.closure), Inquiry()
 
     def product():
-        scaling = Scaling(zeros + 1e-3, 1e-6, *[None] * 7)
+        scaling = Scaling(zeros + 1e-3, 1e-6, *[None] * 9)
         hessian = yield from scaled_hessian(objective, point, scaling, zeros.bool(), 1.0)
         return (yield from hessian.times(direction))
 
@@ -200,14 +178,6 @@ def test_a_standard_deviation_leaves_its_bound_of_zero(correction, dtype, seed, 
     assert_near(sign * result.x[2], (means.var(correction=0) - within / 2000).sqrt(), 1e-3)
 
 
-def test_a_bound_that_pushes_back_does_not_hide_a_saddle_beside_it():
-    def loss(x):
-        return x[0] - 50 * x[0] ** 2 + 1e3 * x[0] ** 4 * 10 - 0.1 * x[1] ** 2 + x[1] ** 4 + 1
-
-    result = minimize(loss, vector(0, 0), bounds=([0, -1], [0.01, 1]))
-    assert_near(result.x.abs(), [0, 0.05**0.5])
-
-
 def median_regression(X, y):
     (rows, n), A = X.shape, X.numpy()
     costs, equations = np.r_[np.zeros(n), np.ones(2 * rows)], np.c_[A, np.eye(rows), -np.eye(rows)]
@@ -239,15 +209,6 @@ def test_a_kink_is_not_converged_above_the_minimum(start, dtype, make, n):  # no
     job = start(loss, torch.zeros(n, dtype=dtype), max_eval=500)
     report = job.solve()
     assert not report.converged or loss(job.x.double()) <= least + 2 * report.noise
-
-
-@DTYPES
-def test_a_ridge_that_slopes_gently_is_no_minimum(dtype):
-    def loss(x):
-        return 1 + (x[0] - x[1]).abs() + 0.01 * (x.sum() - 3) ** 2
-
-    result = minimize(loss, vector(1, 1.000001).to(dtype))
-    assert not result.converged or result.loss < 1 + 1e-4
 
 
 @pytest.mark.parametrize(("dtype", "mean"), [(torch.float32, 100), (torch.float64, 1e4)])

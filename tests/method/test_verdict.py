@@ -10,7 +10,8 @@ from benchmarks.problems.units import TOLERANCE, UnscaledFit, designs
 from examples.common.logistic import Logistic
 from torch_sr1 import SR1CS, Status, estimate_smoothness, minimize
 
-from ..helpers import Job, assert_near, bowl, closure_for, noisy_classes, rosenbrock, vector
+from ..ending_cases import with_gradient
+from ..helpers import Job, bowl, closure_for, noisy_classes, rosenbrock, vector
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
 
@@ -26,11 +27,6 @@ def start(request, storage):
         return Job(fun, x0, **storage, **options)
 
     return make
-
-
-def with_gradient(loss, gradient):
-    """A function with this value and that gradient."""
-    return lambda x: loss(x.detach()) + (x - x.detach()) @ gradient(x.detach())
 
 
 @pytest.mark.parametrize(
@@ -73,28 +69,6 @@ def test_unit_steps_that_stall_are_not_converged_and_not_restarted():
 
 
 @DTYPES
-@pytest.mark.parametrize(
-    ("fun", "x0", "minimum"),
-    [
-        (lambda x: (x.exp() - x).sum(), (60, 1, -2), 3),
-        (lambda x: (x**4 + (x - 1) ** 2).sum(), (1e7, 3), 2 * 0.289273423938),
-        (lambda x: (x[0] - 1e4).square() + x[1].cosh(), (1e4, 50), 1),
-        (lambda x: (1e9 * x[0]).square() + 1e-3 * (x[1] - 5).square() + 1, (1, 0), 1),
-        (lambda x: (1e9 * (x - 1e-9)).cosh().sum() * 1e-18, (3e-8, 0), 2e-18),
-    ],
-    ids=["exp", "quartic", "cosh", "stiff", "tiny"],
-)
-def test_a_steep_start_does_not_loosen_the_verdict(start, dtype, fun, x0, minimum):
-    job = start(fun, vector(*x0).to(dtype))
-    report = job.solve()
-    assert report.converged
-    assert report.loss == pytest.approx(minimum, rel=1e-5, abs=0)
-    again = minimize(fun, job.x)
-    assert again.converged
-    assert again.loss == pytest.approx(report.loss, rel=1e-5, abs=0)
-
-
-@DTYPES
 @pytest.mark.parametrize("power", [2, 4])
 def test_a_loss_that_vanishes_at_the_origin_ends_at_32_digits(dtype, power):
     weights = torch.arange(6, dtype=dtype)  # The first parameter plays no part.
@@ -114,23 +88,6 @@ def test_a_loss_that_vanishes_to_high_order_ends():
     result = minimize(denschnd, vector(10, 10, 10))
     assert result.converged
     assert result.evaluations < 1000
-
-
-@pytest.mark.parametrize(
-    "fun",
-    [lambda x: (x - 1).cosh().log().sum(), lambda x: bowl(x) + 1e6 - 1e6],
-    ids=["rounded", "cancelled"],
-)
-def test_a_loss_with_few_digits_converges_and_does_so_again(fun):
-    first = minimize(fun, vector(3, -2))
-    assert first.converged
-    assert minimize(fun, first.x).converged
-
-
-def test_a_saddle_is_left():
-    result = minimize(lambda x: (x * x - 1).square().sum(), vector(0, 0))
-    assert result.converged
-    assert_near(result.x.abs(), 1)
 
 
 TURN = torch.randn(12, 12, generator=torch.Generator().manual_seed(0)).double()
@@ -242,27 +199,6 @@ def test_separable_rows_that_one_step_saturates():
     X, y = 1e6 * vector(-2, -1, 1, 3)[:, None], vector(0, 0, 1, 1)
     result = minimize(lambda w: SEPARABLE_LOSSES["logistic"](X @ w, y), vector(0))
     assert (result.status, result.loss) == (Status.UNBOUNDED, 0)
-
-
-@pytest.mark.parametrize(
-    "fun",
-    [
-        lambda margins, w: functional.softplus(-margins).mean() + 1e-16 * w.dot(w),
-        lambda margins, w: (1 - margins).relu().square().mean(),
-    ],
-    ids=["tiny penalty", "squared hinge"],
-)
-def test_separable_rows_converge_where_the_loss_has_a_minimum(fun):
-    X, y = separable(50, 5, torch.float64)
-    assert minimize(lambda w: fun((2 * y - 1) * (X @ w), w), X[0] * 0).converged
-
-
-@DTYPES
-@pytest.mark.parametrize(
-    "fun", [lambda x: x[0] ** 2 - x[1], lambda x: (x[0] - 2 * x[1]) ** 2 - x.sum()]
-)
-def test_an_unbounded_valley_is_named(start, dtype, fun):
-    assert start(fun, vector(1, 2).to(dtype)).solve(max_iter=1000).status is Status.UNBOUNDED
 
 
 def test_unit_steps_that_run_away_end_before_they_overflow():

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..method.noise import PARAMETER_ROUNDINGS
 from ..method.stopping import scaling
-from ..method.stopping.probes import DOMAIN_ERRORS, random_shares
+from ..method.stopping.probes import random_shares
 from .box_step import longest_steps
 from .rows import PerRow, Points, Rows, indices_of, times, where
 from .runs import Runs
@@ -88,12 +88,13 @@ def _mend(rows: Rows, points: Points, size: Tensor, own: Hessians, power: float)
     x, eps, box, target = points.x, rows.eps, rows.box_of(points.row), own.target[:, None]
     _look_inward(rows, points, own)
     shortest = scaling.SHORTEST_STEP * PARAMETER_ROUNDINGS * eps * x.abs()
+    shortest = shortest.clamp(min=rows.limits.tiny)
     steps = own.steps.abs().minimum(own.longest).maximum(shortest)
-    is_longest, moves = steps >= own.longest, steps.copysign(x)  # Zero is where domains end.
+    is_at_the_box, moves = steps < 0, steps.copysign(x)  # Zero is where domains end.
     if box is not None:
         ahead, behind = box.room(x, moves), box.room(x, -moves)
         moves = torch.where(ahead < steps.minimum(behind), -moves, moves)
-        is_longest |= ahead.maximum(behind) <= steps
+        is_at_the_box = ahead.maximum(behind) <= steps
 
     masks = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
     probes = [rows.evaluate(points.row, x + moves * mask) for mask in masks]
@@ -106,6 +107,10 @@ def _mend(rows: Rows, points: Points, size: Tensor, own: Hessians, power: float)
     free_slopes = moves * rows.projected(points) / target
     response = curvatures.abs() + eps**0.25 * free_slopes.abs()
     response = torch.where(own.changes.isfinite(), response, scaling.RETREAT**2)
+    modest = scaling.LONG_STEP * x.abs()
+    would_respond = response * (modest / moves).square() > 1 / scaling.RESPONSE_TOLERANCE
+    own.longest = own.longest.maximum(modest * (would_respond & own.changes.isfinite()))
+    is_longest = (steps >= own.longest) | is_at_the_box
     is_faint = (response > 0) & (response < 1 / scaling.RESPONSE_TOLERANCE) & ~is_longest
     is_right = ~(is_faint | (response > scaling.RESPONSE_TOLERANCE))
     factor = response.pow(power).clamp(1 / scaling.MAX_GROWTH**2, scaling.MAX_GROWTH)
@@ -132,13 +137,10 @@ def _mend(rows: Rows, points: Points, size: Tensor, own: Hessians, power: float)
 def _look_inward(rows: Rows, points: Points, own: Hessians) -> None:
     x, root_eps = points.x, rows.eps**0.5
     wanted = ~own.has_looked_inward & (own.steps.abs() > scaling.LONG_STEP * x.abs()).any(1)
-    for multiple, varies in scaling.INWARD:
+    for multiple, varies, weight in scaling.INWARD:
         share = multiple * (1 + varies * random_shares(x[0], seed=0) / 2)
-        try:
-            probe = rows.probe(points, x * (share - 1), wanted)
-        except DOMAIN_ERRORS:
-            continue
+        probe = rows.probe(points, x * (share - 1), wanted)
         distance = (probe.loss.abs() + own.target / root_eps)[:, None] / probe.gradient.abs()
-        longest = (scaling.LONGEST_STEP * distance).maximum(root_eps * x.abs())
+        longest = (scaling.LONGEST_STEP / weight * distance).maximum(root_eps * x.abs())
         own.longest = where(wanted, own.longest.fmin(longest), own.longest)
     own.has_looked_inward = own.has_looked_inward | wanted

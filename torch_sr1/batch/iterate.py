@@ -9,14 +9,14 @@ from torch import Tensor
 from ..method.noise import PARAMETER_ROUNDINGS
 from ..method.search.line_search import MAX_REFINEMENTS, STRONG, SUFFICIENT_DECREASE
 from ..method.search.search import FIRST_STEP
-from ..method.stopping import ray
 from ..method.stopping.stall import NEGLIGIBLE_STEPS
 from ..method.stopping.verdict import FALL_BETWEEN_RAYS, RUNAWAY, UNPAID_GROWTH
 from ..report import Status
 from . import rule
 from .box_step import box_step, longest_steps
+from .ray import margins_of_tails
 from .rows import PerRow, Points, Rows, dot, indices_of, times, where
-from .runs import ITERATING, STALLED, Runs, code_of
+from .runs import ITERATING, TO_CHECK, Runs, code_of
 
 # A check costs a small problem only a few rounds, so it comes sooner than in `minimize`: after a
 # search of this many trials, or after this many iterations and whenever they have doubled.
@@ -83,7 +83,7 @@ def iterate(
 
 
 def _apply_the_users_limits(rows: Rows, runs: Runs, max_iter: int, tolerance_grad: float) -> None:
-    runs.mark((runs.code == ITERATING) & (runs.iterations >= max_iter), code_of(Status.MAX_ITER))
+    runs.mark((runs.code < 0) & (runs.iterations >= max_iter), code_of(Status.MAX_ITER))
     if tolerance_grad:
         is_within = rows.projected(runs.points).abs().amax(1) <= tolerance_grad
         runs.mark(is_within, code_of(Status.GRADIENT_TOLERANCE))
@@ -124,7 +124,8 @@ def _round(rows: Rows, live: Live) -> None:
     is_over = has_fallen & is_enough
     accepts = is_over & ~is_refused & (trial.loss > -torch.inf)
     is_lost = ((trial.x - start.x).abs() <= PARAMETER_ROUNDINGS * eps * start.x.abs()).all(1)
-    is_small = (change.abs() <= runs.resolution(eps)) | is_lost
+    # A search that ran out of refinements has most likely followed the loss's noise.
+    is_small = (change.abs() <= runs.resolution(eps)) | is_lost | (search.trials >= MAX_REFINEMENTS)
 
     bend = 6 * (by_slopes - by_loss)
     _learn(runs, search, trial, torch.where(bend.abs() > 6 * noise, bend, 0.0), accepts)
@@ -142,7 +143,7 @@ def _round(rows: Rows, live: Live) -> None:
     is_due = (live.small_steps >= NEGLIGIBLE_STEPS - 1) | (runs.iterations >= live.check_at)
     # No trial is spent on a decrease that nothing could show.
     is_due |= -live.search.slope <= runs.negligible(eps)
-    runs.mark(is_stuck | is_due | (is_over & is_refused) | _is_on_a_tail(runs, eps), STALLED)
+    runs.mark(is_stuck | is_due | (is_over & is_refused) | _is_on_a_tail(runs, eps), TO_CHECK)
     runs.mark(runs.have_grown(RUNAWAY) | (trial.loss == -torch.inf), code_of(Status.UNBOUNDED))
 
 
@@ -173,8 +174,5 @@ def _narrowed(search: Search, has_fallen: Tensor, change: Tensor, slope: Tensor)
 
 
 def _is_on_a_tail(runs: Runs, eps: float) -> Tensor:
-    points = runs.points
     due = runs.first_loss.mul(eps**0.5).minimum(runs.loss_at_check / FALL_BETWEEN_RAYS)
-    margin = -dot(points.gradient, points.x) / points.loss
-    is_tail = (margin > ray.LEAST_MARGIN) & (margin < ray.MOST_MARGIN)
-    return is_tail & (points.loss > 0) & (points.loss <= due)
+    return margins_of_tails(runs.points)[1] & (runs.points.loss <= due)

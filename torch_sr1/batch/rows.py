@@ -1,6 +1,7 @@
-"""The user's function, data and bounds, as f(x) and g(x) for any subset of the rows."""
+"""Records with an entry for each row, and the evaluation of any subset of the rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..problem.box import Box
+from .function import RowFunction
 
 Self = TypeVar("Self", bound="PerRow")
 
@@ -77,33 +79,32 @@ class Points(PerRow):
     """NaN unless everything at x is finite, or -inf."""
     gradient: Tensor
 
+    def write(self, indices: Tensor, other: "Points") -> None:
+        """In place, so only for points that share no tensor."""
+        for name, value in vars(other).items():
+            getattr(self, name).index_copy_(0, indices, value)
+
 
 class Rows:
-    def __init__(
-        self,
-        fun: Callable[..., Tensor],
-        x0: Tensor,
-        data: list[Tensor],
-        box: Box | None,
-        dtype: torch.dtype,
-    ) -> None:
-        """`box` is flat, with a row for each problem, and `dtype` is that of the arithmetic."""
-        self._fun, self._data, self._box = fun, data, box
-        self._shape, self._x_dtype, self.dtype = x0.shape[1:], x0.dtype, dtype
-        self.limits = torch.finfo(x0.dtype)
-        self.eps = self.limits.eps
-        self._last: tuple[Tensor, list[Tensor], Box | None] | None = None
-        self.evaluations = torch.zeros(len(x0), dtype=torch.long, device=x0.device)
+    def __init__(self, fun: RowFunction, dtype: torch.dtype) -> None:
+        """`dtype` is that of the arithmetic."""
+        self._fun, self._box, self.dtype = fun, fun.box, dtype
+        self.limits = torch.finfo(fun.x0.dtype)
+        self._last: tuple[Tensor, Box] | None = None
+        self._lowest: Points | None = None
+        self.evaluations = torch.zeros(len(fun.x0), dtype=torch.long, device=fun.x0.device)
+
+    @property
+    def eps(self) -> float:
+        return self._fun.eps
 
     def box_of(self, row: Tensor) -> Box | None:
-        return self._box and self._given_for(row)[1]
-
-    def _given_for(self, row: Tensor) -> tuple[list[Tensor], Box | None]:
-        """These rows' data and bounds. While no row drops out, `row` is the very same tensor."""
+        """While no row drops out, `row` is the very same tensor, and the last box still serves."""
+        if self._box is None:
+            return None
         if self._last is None or self._last[0] is not row:
-            box = self._box and Box(*(side.index_select(0, row) for side in self._box))
-            self._last = row, [tensor.index_select(0, row) for tensor in self._data], box
-        return self._last[1:]
+            self._last = row, Box(*(side.index_select(0, row) for side in self._box))
+        return self._last[1]
 
     def projected(self, points: Points) -> Tensor:
         box = self.box_of(points.row)
@@ -113,24 +114,22 @@ class Rows:
         """The points have x as `fun` got it: in the box, and rounded to the dtype of x0."""
         box, largest = self.box_of(row), self.limits.max
         x = x.nan_to_num().clamp_(-largest, largest)
-        given = (box.clamp_(x) if box else x).to(self._x_dtype, copy=True)
-        with torch.enable_grad():
-            leaf = given.view(-1, *self._shape).detach().requires_grad_()
-            loss = self._checked(self._fun(leaf, *self._given_for(row)[0]), row)
-            (gradient,) = torch.autograd.grad(loss.sum(), leaf, materialize_grads=True)
+        given = (box.clamp_(x) if box else x).to(self._fun.x0.dtype)
+        loss, gradient = (part.to(self.dtype) for part in self._fun(row, given))
+        x = given.to(self.dtype)
         self.evaluations.index_add_(0, row, torch.ones_like(row))
-        self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
-
-        x, gradient, loss = (
-            t.detach().to(self.dtype) for t in (given, gradient.reshape(x.shape), loss)
-        )
         if box:
             # An infinite slope that pushes against a bound only holds x there.
             size = gradient.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True).clamp(min=1)
             stands_in = gradient.isinf() & box.active(x, gradient)
             gradient = torch.where(stands_in, size.copysign(gradient), gradient)
         is_usable = (loss + gradient.sum(1)).isfinite() | (loss == -torch.inf)
-        return Points(row, x, torch.where(is_usable, loss, torch.nan), gradient)
+        points = Points(row, x, torch.where(is_usable, loss, torch.nan), gradient)
+        if self._lowest is not None:
+            before = self.lowest(row)
+            is_lower = (points.loss < before.loss) & points.loss.isfinite()
+            self._lowest.write(row, before.unless(is_lower, points))
+        return points
 
     def probe(self, points: Points, move: Tensor, wanted: Tensor) -> Points:
         """At x + move for the wanted rows. The others stay where they are, at no cost."""
@@ -141,16 +140,16 @@ class Rows:
             moved.put(some, self.evaluate(points.row[some], (points.x + move)[some]))
         return moved
 
-    def _checked(self, loss: object, row: Tensor) -> Tensor:
-        if not isinstance(loss, Tensor) or not loss.requires_grad or not loss.is_floating_point():
-            raise TypeError(
-                "fun must return a real tensor computed from x by torch operations, "
-                f"with no item(), detach() or NumPy on the way; got {loss!r}"
-            )
-        if loss.shape != row.shape:
-            raise ValueError(
-                f"fun got {len(row)} rows and must return one loss for each, of shape "
-                f"({len(row)},); got shape {tuple(loss.shape)}. It sees only the rows that are "
-                "still running, so pass whatever differs by row as data."
-            )
-        return loss
+    @contextmanager
+    def watching(self, points: Points) -> Iterator[None]:
+        """Keep each row's lowest point, since every probe is evidence, whatever it is for."""
+        self._lowest = points.take(torch.zeros_like(self.evaluations))
+        self._lowest.write(points.row, points)
+        try:
+            yield
+        finally:
+            self._lowest = None
+
+    def lowest(self, row: Tensor) -> Points:
+        assert self._lowest is not None
+        return replace(self._lowest.take(row), row=row)

@@ -11,7 +11,7 @@ from .rows import PerRow, Points
 
 STATUSES = list(Status)
 # A row's code is the place of its status there, or one of these while it has none.
-ITERATING, STALLED = -1, -2
+ITERATING, TO_CHECK = -1, -2
 
 
 def code_of(status: Status) -> int:
@@ -26,10 +26,12 @@ class Runs(PerRow):
     code: Tensor
     iterations: Tensor
     first_loss: Tensor
-    first_size: Tensor
-    first_grad_norm: Tensor
+    origin: Tensor
+    """The x at which the run began."""
     loss_at_check: Tensor
-    """After the last one."""
+    """The lowest loss that the last check saw."""
+    measured_noise: Tensor
+    """The loss's rounding error, where a check has measured it for this point."""
 
     def mark(self, mask: Tensor, code: int) -> None:
         self.code = self.code.masked_fill(mask, code)
@@ -39,7 +41,8 @@ class Runs(PerRow):
         return torch.where(self.first_loss == 0, 1.0, self.first_loss.abs().clamp(max=1))
 
     def noise(self, eps: float) -> Tensor:
-        return self.points.loss.abs().mul(eps ** (2 / 3)).maximum(noise.VANISHED * self.unit)
+        least = (noise.VANISHED * self.unit).maximum(self.measured_noise)
+        return self.points.loss.abs().mul(eps ** (2 / 3)).maximum(least)
 
     def ceiling(self, eps: float) -> Tensor:
         cancelled = noise.CANCELLED_ROUNDINGS * eps * self.first_loss.abs()
@@ -55,5 +58,5 @@ class Runs(PerRow):
 
     def have_grown(self, factor: float) -> Tensor:
         """Which rows' parameters have grown by this factor while the loss fell."""
-        is_far = self.points.x.abs().amax(1) > factor * self.first_size.clamp(min=1)
+        is_far = self.points.x.abs().amax(1) > factor * self.origin.abs().amax(1).clamp(min=1)
         return is_far & (self.points.loss < self.first_loss)

@@ -19,9 +19,10 @@ from ..problem.closure import uncompiled
 from ..problem.parameters import FlatParameters
 from ..report import CONVERGED, BatchResult, Status
 from .check import check
+from .function import RowFunction
 from .iterate import iterate
 from .rows import Points, Rows, indices_of, where
-from .runs import ITERATING, STALLED, STATUSES, Runs, code_of
+from .runs import ITERATING, STATUSES, TO_CHECK, Runs, code_of
 
 # A row's memory at its peak, in n x n matrices and in vectors.
 MATRICES, VECTORS = 16, 64
@@ -62,12 +63,12 @@ def minimize_batch(
     box = read_box([{"params": [leaf], "param_names": ["x0"], "bounds": bounds}], flat)
     size = _rows_in_a_chunk(n, flat.dtype.itemsize, check_option("max_memory", max_memory))
 
-    parts = []
+    box = box and Box(*(side.view(count, n) for side in box))
+    whole, parts = RowFunction(fun, x0, [tensor.detach() for tensor in data], box), []
     with torch.no_grad(), tqdm(desc="SR1CS", total=count, disable=not progress) as bar:
         for start in range(0, count or 1, size):
             chunk = slice(start, start + size)
-            its_box = box and Box(*(side.view(count, n)[chunk] for side in box))
-            rows = Rows(fun, x0[chunk], [t.detach()[chunk] for t in data], its_box, flat.dtype)
+            rows = Rows(whole.chunk(chunk), flat.dtype)
             runs = _started(rows, x0[chunk].reshape(-1, n).to(flat.dtype))
             bar.update(int((runs.code >= 0).sum()))
             _run(rows, runs, max_iter, tolerance_grad, bar.update)
@@ -94,15 +95,13 @@ def _started(rows: Rows, x: Tensor) -> Runs:
     given = Points(row, x, torch.full_like(x[:, 0], torch.nan), torch.zeros_like(x))
     points = rows.probe(given, torch.zeros_like(x), is_finite)
     is_sound, zeros = points.loss.isfinite(), torch.zeros_like(row)
-    points, grad_norm = given.unless(is_sound, points), rows.projected(points).abs().amax(1)
+    points = given.unless(is_sound, points)
     # Any size will do until a step has measured it. This one keeps g'd in range.
     scale = 1 / points.gradient.abs().amax(1, keepdim=True).clamp(min=1 / rows.limits.max)
     H = torch.diag_embed(_starting_diagonals(points) * scale)
     code = torch.where(is_sound, ITERATING, code_of(Status.NON_FINITE))
-    first = points.loss, points.x.abs().amax(1), grad_norm
-    return Runs(
-        points, H, zeros.bool(), code, zeros, *first, torch.full_like(scale[:, 0], torch.inf)
-    )
+    first, none = (points.loss, points.x), torch.zeros_like(points.loss)
+    return Runs(points, H, zeros.bool(), code, zeros, *first, none + torch.inf, none)
 
 
 def _starting_diagonals(points: Points) -> Tensor:
@@ -117,7 +116,7 @@ def _run(
 ) -> None:
     while True:
         iterate(rows, runs, max_iter, tolerance_grad, on_end)
-        stalled = indices_of(runs.code == STALLED)
+        stalled = indices_of(runs.code == TO_CHECK)
         if len(stalled) == 0:
             return
         own = runs.take(stalled)

@@ -307,7 +307,8 @@ class Objective:
             if not math.isfinite(value):
                 raise NonFiniteStart(
                     f"the first evaluation is non-finite: the {name} is {value}. Nothing was "
-                    "changed. Check the data for NaN, and start where loss and gradient are finite."
+                    "changed. Start where loss and gradient are finite, and mask any NaN in the "
+                    "data before the model sees it: nansum() and where() leave a NaN gradient."
                 )
         if not any(self._used):
             raise RuntimeError(

@@ -28,7 +28,7 @@ from .schema import (
     written,
 )
 
-VERSION = 1
+VERSION = 2
 
 
 def _schema(n: int) -> Record:
@@ -44,6 +44,7 @@ def _schema(n: int) -> Record:
             **dict.fromkeys(("iterations", "negligible_steps", "stagnant_evaluations"), COUNT),
             setbacks=COUNT,
         ),
+        origin=vector,
         stage=Choice(Stage),
         inquiry=Record(Inquiry, recorded=[probe]),
         status=Nullable(Choice(Status)),

@@ -6,7 +6,7 @@ a few vectors of memory. H may speed it up, but has no say in the result.
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -18,11 +18,10 @@ from ..noise import Noise
 from .hessian import scaled_hessian
 from .lanczos import negative_curvature
 from .newton import newton_step
-from .probes import OutsideTheDomain, Probing, random_shares
-from .scaling import SHORTEST_STEP, Scaling, measure_scaling
+from .plateau import leave_a_plateau, levelled_off
+from .probes import CLEAR_DECREASE, OutsideTheDomain, Probe, Probing, watched
+from .scaling import Scaling, measure_scaling
 
-# The probes that confirm a noisy loss, and how far later jumps may exceed the largest of so few.
-NOISE_PROBES, NOISE_OVER_JUMPS = 4, 3.0
 # Newton's step is tried this often, each time at this share of its last length.
 TRIALS, BACKTRACK = 4, 0.25
 # How often Newton's step is taken anew, without the parameters that a bound stopped at once.
@@ -32,8 +31,11 @@ SHORT_PROBE = 1 / 16
 # On a tail, or between kinks, the loss falls further than predicted. So a prediction above this
 # share of the noise is put to the test.
 NEAR_THE_NOISE = 1 / 8
-# Such a test, like a step of negative curvature, is long enough to promise this many noises.
-CLEAR_DECREASE = 4.0
+# A step runs along a valley if its curvature is below this share of a single parameter's. A
+# straight step may leave such a valley before the loss has fallen by more than its noise.
+VALLEY = 1e-2
+# A probe is near if it makes the parameters' norm at most this many times larger.
+NEAR = 2.0
 
 
 class Finding(NamedTuple):
@@ -49,6 +51,8 @@ class Finding(NamedTuple):
     is_blocked: bool = False
     """Whether the way on leads out of the domain."""
     gradient_is_wrong: bool = False
+    is_in_a_valley: bool = False
+    """Whether the predicted decrease lies along a direction far softer than the others."""
 
     @property
     def converged(self) -> bool:
@@ -56,48 +60,36 @@ class Finding(NamedTuple):
 
 
 def check(
-    objective: Objective, point: Point, noise: Noise, H: InverseHessian | None, lanczos_steps: int
+    objective: Objective,
+    point: Point,
+    noise: Noise,
+    H: InverseHessian | None,
+    lanczos_steps: int,
+    origin: Tensor,
 ) -> Probing[Finding]:
-    """H is given if it has a size."""
-    noise = yield from _confirmed(noise, point, objective)
-    scaling = yield from measure_scaling(objective, point, noise, H)
+    """H is given if it has a size. `origin` is the x at which the run began."""
+    lowest = _Lowest(point)
+    scaling = yield from watched(measure_scaling(objective, point, noise, H), lowest.see_if_near)
     if scaling is None:
         return Finding(math.inf, noise.at(point.loss), point, is_blocked=True)
-    around = _Surroundings(objective, point, scaling, lowest=point)
-    try:
-        step, predicted = yield from around.try_newton(H)
-        if scaling.is_saturated and predicted > scaling.noise and not around.has_lower_point:
-            # Some saturated weight's step may still be too long for its products to be linear.
-            step, predicted = yield from around.try_newton(H, SHORT_PROBE)
-    except OutsideTheDomain:
-        return around.finding(math.inf)._replace(is_blocked=True)
-    if not predicted <= scaling.noise:
-        return around.finding(predicted)
-    if scaling.is_unresponsive or (predicted and (yield from around.has_kink_along(step))):
-        return around.finding(math.inf)
-
-    with suppress(OutsideTheDomain):  # A minimum may lie that near the edge.
-        if predicted > NEAR_THE_NOISE * scaling.noise:
-            # The slope along Newton's step is twice its predicted decrease.
-            longer = step * (CLEAR_DECREASE * scaling.noise / (2 * predicted))
-            yield from around.backtrack(longer, trials=2, factor=1 / 2)
-        yield from around.follow_the_losses()
-        yield from around.leave_a_saddle(lanczos_steps)
-    # H has done what the gradient allows, and at a saddle the scaling says little.
-    return around.finding(predicted)._replace(units=None)
+    around = _Surroundings(objective, point, scaling, lowest)
+    return (yield from watched(around.judge(H, lanczos_steps, origin), lowest.see))
 
 
-def _confirmed(noise: Noise, point: Point, objective: Objective) -> Probing[Noise]:
-    """A search takes a wrong gradient for noise. But only noise shows over a few roundings of x."""
-    unmeasured, jump = replace(noise, measured=0.0), 0.0
-    if noise.at(point.loss) == unmeasured.at(point.loss):
-        return unmeasured
-    for seed in range(NOISE_PROBES):
-        move = point.x * random_shares(point.x, seed) * (SHORTEST_STEP * noise.of_parameters)
-        probe = yield objective.without_unused(move)
-        # `max` passes over the NaN of a probe that is not finite.
-        jump = max(jump, abs(probe.point.loss - point.loss - probe.mean_slope))
-    return replace(noise, measured=min(NOISE_OVER_JUMPS * jump, noise.around(point.loss).ceiling))
+@dataclass
+class _Lowest:
+    """Every probe is evidence, whatever it was meant to measure."""
+
+    point: Point
+
+    def see_if_near(self, probe: Probe) -> Probe:
+        """At a saddle the scaling's probes grow huge, and a short move will gain as much."""
+        return self.see(probe) if probe.point.x_norm <= NEAR * self.point.x_norm else probe
+
+    def see(self, probe: Probe) -> Probe:
+        if probe.is_finite and probe.point.loss < self.point.loss:
+            self.point = probe.point
+        return probe
 
 
 @dataclass
@@ -107,29 +99,72 @@ class _Surroundings:
     objective: Objective
     point: Point
     scaling: Scaling
-    lowest: Point
+    lowest: _Lowest
+
+    def judge(
+        self, H: InverseHessian | None, lanczos_steps: int, origin: Tensor
+    ) -> Probing[Finding]:
+        objective, point, scaling = self.objective, self.point, self.scaling
+        step, predicted = yield from self.try_newton(H)
+        if not (predicted <= scaling.noise or self.has_lower_point()):
+            # Differences over steps that are too long to be linear may have made up that decrease.
+            # So the parameters that could have such steps are set aside, and left to the loss.
+            aside = yield from levelled_off(objective, point, scaling)
+            aside |= scaling.is_on_a_plateau
+            if scaling.is_saturated or objective.read(aside.sum().to(point.x.dtype))[0]:
+                step, predicted = yield from self.try_newton(H, SHORT_PROBE, aside)
+        yield from leave_a_plateau(objective, point, scaling, origin, self.has_lower_point)
+        if step is None:
+            return self.finding(math.inf)._replace(is_blocked=True)
+        if not predicted <= scaling.noise or (
+            scaling.is_faint is not None and self.has_lower_point()
+        ):
+            (length,) = objective.read((step / scaling.units()).norm())
+            is_in_a_valley = 2 * predicted < VALLEY * length * length
+            return self.finding(predicted)._replace(is_in_a_valley=is_in_a_valley)
+        if scaling.is_unresponsive or (predicted and (yield from self.has_kink_along(step))):
+            return self.finding(math.inf)
+
+        with suppress(OutsideTheDomain):  # A minimum may lie that near the edge.
+            if predicted > NEAR_THE_NOISE * scaling.noise:
+                # The slope along Newton's step is twice its predicted decrease.
+                longer = step * (CLEAR_DECREASE * scaling.noise / (2 * predicted))
+                yield from self.backtrack(longer, trials=2, factor=1 / 2)
+            yield from self.follow_the_losses()
+            yield from self.leave_a_saddle(lanczos_steps)
+        # H has done what the gradient allows, and at a saddle the scaling says little.
+        return self.finding(predicted)._replace(units=None)
 
     def finding(self, predicted: float) -> Finding:
         """A decrease that has been seen overrules a smaller prediction."""
-        seen = self.point.loss - self.lowest.loss
+        scaling, lowest = self.scaling, self.lowest.point
+        seen = self.point.loss - lowest.loss
         predicted = math.inf if math.isnan(predicted) else max(predicted, seen)
-        scaling = self.scaling
         # Over so short a move, the loss's mean slope lies between the slopes at its ends.
         is_wrong = (
             abs(scaling.change - scaling.mean_slope) > abs(scaling.curvature) + scaling.target
         )
-        return Finding(predicted, scaling.noise, self.lowest, scaling.units(), False, is_wrong)
+        return Finding(predicted, scaling.noise, lowest, scaling.units(), False, is_wrong)
 
     def try_newton(
-        self, H: InverseHessian | None, probe_share: float = 1.0
+        self, H: InverseHessian | None, probe_share: float = 1.0, aside: Tensor | bool = False
+    ) -> Probing[tuple[Tensor | None, float]]:
+        """Newton's step and its predicted decrease. There is no step if it leaves the domain."""
+        with suppress(OutsideTheDomain):
+            return (yield from self._try_newton(H, probe_share, aside))
+        return None, math.inf
+
+    def _try_newton(
+        self, H: InverseHessian | None, probe_share: float, aside: Tensor | bool
     ) -> Probing[tuple[Tensor, float]]:
-        """Newton's step and its predicted decrease. If that is above the noise, the step is tried.
+        """If the predicted decrease is above the noise, the step is tried.
 
         The nearly active parameters are held out of it, and go straight to their bounds.
         """
         objective, point, scaling = self.objective, self.point, self.scaling
         box, (to_bounds, held) = objective.box_at(point), self._steps_to_bounds()
         slope = objective.read(point.gradient.dot(to_bounds))[0] if box else 0.0
+        held = held | aside
         for _ in range(ACTIVE_SETS):
             hessian = yield from scaled_hessian(objective, point, scaling, held, probe_share)
             step, predicted = yield from newton_step(hessian, scaling, H)
@@ -137,7 +172,7 @@ class _Surroundings:
             if predicted <= scaling.noise:
                 break
             yield from self.backtrack(step)
-            if box is None or self.has_lower_point:
+            if box is None or self.has_lower_point():
                 break
             # The box bends the step, and in a narrow valley only its straight part descends.
             shares = (box.room(point.x, step) / step.abs()).masked_fill_(held, math.inf)
@@ -145,7 +180,7 @@ class _Surroundings:
             if share >= 1:
                 break
             yield from self.backtrack(step * share, trials=1)
-            if self.has_lower_point:
+            if self.has_lower_point():
                 break
             held = held | (shares <= max(share, scaling.noise / predicted))
         return step, predicted
@@ -156,11 +191,10 @@ class _Surroundings:
         """Until the loss is lower by more than its noise."""
         is_finite = True
         for count in range(trials):
-            if self.has_lower_point:
-                return
             probe = yield step * factor**count
-            if is_finite := probe.is_finite:
-                self._keep_if_lowest(probe.point)
+            is_finite = probe.is_finite
+            if is_finite and probe.point.loss < self.point.loss - self.scaling.noise:
+                return
         if not is_finite:
             raise OutsideTheDomain
 
@@ -177,7 +211,7 @@ class _Surroundings:
         scaling = self.scaling
         slope = scaling.change - scaling.curvature / 2
         if scaling.curvature > 0 and slope * (slope / scaling.curvature) / 2 > scaling.noise:
-            yield from self.backtrack(scaling.move * (-slope / scaling.curvature), trials=1)
+            yield scaling.move.to(self.point.x.dtype) * (-slope / scaling.curvature)
 
     def leave_a_saddle(self, steps: int) -> Probing[None]:
         """Try a direction of negative curvature both ways, since a bound may stop one."""
@@ -189,15 +223,12 @@ class _Surroundings:
         for direction, curvature in (yield from negative_curvature(hessian, steps)):
             length = math.sqrt(2 * CLEAR_DECREASE * scaling.noise / -curvature)
             for sign in (1, -1):
+                if self.has_lower_point():
+                    return
                 yield from self.backtrack(direction * hessian.units * (sign * length), trials=1)
 
-    @property
     def has_lower_point(self) -> bool:
-        return self.lowest.loss < self.point.loss - self.scaling.noise
-
-    def _keep_if_lowest(self, point: Point) -> None:
-        if point.loss < self.lowest.loss:
-            self.lowest = point
+        return self.lowest.point.loss < self.point.loss - self.scaling.noise
 
     def _steps_to_bounds(self) -> tuple[Tensor, Tensor]:
         """A parameter is nearly active if its own Newton step would reach a bound."""

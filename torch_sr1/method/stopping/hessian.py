@@ -25,9 +25,9 @@ class ScaledHessian(NamedTuple):
     base: Point
     """Where the probes start: the point, or one near it that leaves them room in the box."""
 
-    def times(self, vector: Tensor) -> Probing[Tensor]:
-        """The product with a vector of length 1."""
-        length = self.length
+    def times(self, vector: Tensor, stretch: float = 1.0) -> Probing[Tensor]:
+        """The product with a vector of length 1, over a probe `stretch` times the usual length."""
+        length = self.length * stretch
         while length >= self.objective.eps * self.length:
             probe = yield (self.base.x - self.point.x).addcmul_(vector, self.units, value=length)
             if probe.is_finite:

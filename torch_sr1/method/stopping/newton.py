@@ -4,12 +4,14 @@ The preconditioner is H plus a share of the measured scaling. H saves steps wher
 the scaling covers every direction in which it is too small.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from ...curvature.inverse_hessian import InverseHessian
 from .hessian import ScaledHessian
-from .probes import Probing
+from .probes import CLEAR_DECREASE, Probing
 from .scaling import Scaling
 
 # Less makes a wrong H slow, and more wastes a right one.
@@ -25,6 +27,9 @@ SOFT_BESIDE_SATURATION = 4e-5
 STEPS_PER_PARAMETER, MAX_STEPS = 4, 600
 # If even those do not finish, they are taken to have found one part in this many of the decrease.
 UNFINISHED = 10
+# A soft direction is measured again over a probe that is between these factors longer. Less would
+# gain no digit, and more would reach beyond any region that is nearly quadratic.
+LEAST_STRETCH, MOST_STRETCH = 2.0, 1e4
 
 
 def newton_step(
@@ -48,11 +53,17 @@ def newton_step(
             break
         direction = direction / direction.abs().max()  # Or the norm might overflow.
         direction /= direction.norm()
-        product = yield from hessian.times(direction)
-        along, bend = residual.dot(direction), product.dot(direction)
-        residual = residual - product * (along / bend)
-        least = _shortest_mixture(least, residual)
-        descent, curvature, next_square = read(along, bend, least.dot(least))
+        stretch, along = 1.0, residual.dot(direction)
+        while True:
+            product = yield from hessian.times(direction, stretch)
+            second_derivative = product.dot(direction)
+            left = residual - product * (along / second_derivative)
+            mixed = _shortest_mixture(least, left)
+            descent, curvature, next_square = read(along, second_derivative, mixed.dot(mixed))
+            if stretch > 1 or (stretch := _stretch(hessian, scaling, descent, curvature)) == 1:
+                break
+            del product, left, mixed
+        residual, least = left, mixed
         if not curvature > 0:
             # There is no minimum along this direction, so the step is as long as the probe.
             step.add_(direction, alpha=length)
@@ -67,6 +78,21 @@ def newton_step(
         decrease *= UNFINISHED
     # What is left of the residual is worth at least this, since curvatures are about 1.
     return step.mul_(units), decrease + square / 2
+
+
+def _stretch(hessian: ScaledHessian, scaling: Scaling, descent: float, curvature: float) -> float:
+    """How much longer a probe must be to measure this direction, or 1 if the usual one has.
+
+    A year beside an intercept makes a valley so soft that, over the usual probe, the gradient
+    changes only by its rounding. So there the probe goes as far as the slope promises a clear
+    decrease. It then finds either a lower point, or a curvature that is more than rounding.
+    """
+    if not (curvature < math.sqrt(hessian.objective.eps) and descent > 0):
+        return 1.0
+    stretch = min(CLEAR_DECREASE * scaling.noise / descent / hessian.length, MOST_STRETCH)
+    if curvature > 0:
+        stretch = min(stretch, curvature**-0.5)  # This changes the loss as much as a usual probe.
+    return stretch if stretch > LEAST_STRETCH else 1.0
 
 
 def _shortest_mixture(one: Tensor, other: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Generator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -21,6 +21,9 @@ MAX_RECORDED = 2**22
 
 # How a closure refuses a point: a failed factorisation, or a distribution's check of its arguments.
 DOMAIN_ERRORS = ValueError, ArithmeticError, torch.linalg.LinAlgError  # type: ignore[attr-defined]
+
+# A probe that asks the loss itself is long enough for its slope to promise this many noises.
+CLEAR_DECREASE = 4.0
 
 Result = TypeVar("Result")
 
@@ -47,13 +50,11 @@ class Probe(NamedTuple):
         return self.end_slope - self.start_slope
 
 
-class Far(NamedTuple):
-    """A move to where the run has never been, and where the closure may refuse to go."""
-
-    move: Tensor
+class Stay(NamedTuple):
+    """Asks for the point itself again. The closure has accepted it, so any error now gets out."""
 
 
-Probing = Generator[Tensor | Far, Probe, Result]
+Probing = Generator[Tensor | Stay, Probe, Result]
 
 
 class OutsideTheDomain(Exception):
@@ -67,7 +68,7 @@ class Inquiry(Generic[Result]):
     recorded: list[Probe] = field(default_factory=list)
     """Its first probes. A generator cannot be saved, but a new one can be sent these."""
     result: Result = field(init=False)
-    _running: tuple[Probing[Result], Tensor | Far, int] | None = None
+    _running: tuple[Probing[Result], Tensor | Stay, int] | None = None
     """The generator, the move that it waits for, and how many probes it has had."""
 
     def advance(
@@ -92,7 +93,7 @@ class Inquiry(Generic[Result]):
         self._running = None if ahead is None else (probing, ahead, count + 1)
         return ahead is None
 
-    def _next_move(self, probing: Probing[Result], *probes: Probe | None) -> Tensor | Far | None:
+    def _next_move(self, probing: Probing[Result], *probes: Probe | None) -> Tensor | Stay | None:
         """None once it has returned. The closure runs elsewhere, so its StopIteration gets out."""
         try:
             for probe in probes:
@@ -103,10 +104,22 @@ class Inquiry(Generic[Result]):
         return move
 
 
-def _probe(objective: Objective, point: Point, wanted: Tensor | Far) -> Probe:
-    move = wanted.move if isinstance(wanted, Far) else wanted
+def watched(probing: Probing[Result], see: Callable[[Probe], Probe]) -> Probing[Result]:
+    """The same generator, with each probe passed through `see` on its way in."""
+    try:
+        moves = [next(probing)]
+        while True:
+            # Through a list, so that no name keeps the old move's vector alive.
+            moves.append(probing.send(see((yield moves.pop()))))
+    except StopIteration as stop:
+        return cast(Result, stop.value)
+
+
+def _probe(objective: Objective, point: Point, wanted: Tensor | Stay) -> Probe:
+    """A move goes where the run has never been, and the closure may refuse to go there."""
+    move = torch.zeros_like(point.x) if isinstance(wanted, Stay) else wanted
     # A rank that went on alone would be out of step with the others.
-    with suppress(*DOMAIN_ERRORS if isinstance(wanted, Far) and objective.is_alone else ()):
+    with suppress(*DOMAIN_ERRORS if move is wanted and objective.is_alone else ()):
         trial, end_slope, start_slope = objective.evaluate(point.x + move, move, point)
         return Probe(trial, start_slope, end_slope)
     return Probe(point, math.nan, math.nan)

@@ -4,6 +4,8 @@ A quasi-Newton method would take hundreds of iterations, because the loss only h
 it underflows. Two evaluations on the ray through x settle it.
 """
 
+import math
+
 from torch import Tensor
 
 from ...problem.objective import Objective, Point
@@ -16,7 +18,7 @@ LEAST_MARGIN, MOST_MARGIN = 0.5, 1000.0
 ADDED_MARGIN = 8.0
 # The margin taken for a loss that rounding has left without a telling slope.
 ROUNDED_MARGIN = 32.0
-# The multiple of x at which the loss must still not have risen. Any penalty shows there.
+# The multiple of x at which the loss must have vanished, or still fall. Any penalty shows there.
 FAR = 1024.0
 # Halvings of x in search of a gradient that has not underflowed.
 MAX_HALVINGS = 30
@@ -30,6 +32,9 @@ def margin_of_tail(loss: float, radial_slope: float) -> float | None:
 
 def has_no_minimum(objective: Objective, point: Point) -> Probing[bool]:
     x, box = point.x, objective.box
+    steepest = point.grad_norm * math.sqrt(len(x)) * point.x_norm
+    if point.loss > max(objective.eps, steepest / LEAST_MARGIN):
+        return False  # No direction is steep enough, which saves most runs a host read.
     outward = x if box is None else x * box.room(x, x).isinf()
     radial_slope, length = objective.read(point.gradient.dot(x), outward.norm())
     if length == 0:
@@ -47,7 +52,10 @@ def has_no_minimum(objective: Objective, point: Point) -> Probing[bool]:
     if not is_tail:
         return False
     far = yield outward * (FAR - 1)
-    return far.is_finite and 0 <= far.point.loss <= lowest
+    loss = far.point.loss
+    # A steep wall falls like a tail too, but levels off above zero.
+    vanishes = loss <= objective.eps**2 or margin_of_tail(loss, far.end_slope) is not None
+    return far.is_finite and 0 <= loss <= lowest and vanishes
 
 
 def _comes_back_gently(outward: Tensor, eps: float) -> Probing[bool]:

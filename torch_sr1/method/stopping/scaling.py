@@ -15,7 +15,7 @@ from torch import Tensor
 from ...curvature.inverse_hessian import InverseHessian
 from ...problem.objective import Objective, Point
 from ..noise import Noise
-from .probes import Far, Probe, Probing, random_shares
+from .probes import Probe, Probing, random_shares
 
 # Twelve decades take six or seven. The rest are for overflow, and for a loss with few digits.
 MAX_PROBES = 24
@@ -38,9 +38,11 @@ STEP_RANGE = 1e20
 SHORTEST_STEP = 8
 # A step beyond this share of its parameter may be that of a saturated weight.
 LONG_STEP = 0.03
-# The multiples of x at which to look inward, and whether they vary at random. Zero itself is where
-# domains end. An entry of the gradient vanishes there if its rows' labels are balanced.
-INWARD = ((1 / 512, False), (1 / 8, False), (1 / 4, True))
+# The looks inward: a multiple of x, whether it varies at random, and the weight of the gradient
+# there. Zero itself is where domains end, and an entry of the gradient vanishes there if its rows'
+# labels are balanced. A pole at zero, as of log x, makes the gradient at the deepest look 64 times
+# that at the next, which the weight takes out.
+INWARD = ((1 / 512, False, 1 / 64), (1 / 8, False, 1.0), (1 / 4, True, 1.0))
 # No step is longer than this share of the distance in which its parameter could use up the loss.
 # For the weight of one row among thousands, that moves the row's margin by about 1.
 LONGEST_STEP = 3e-4
@@ -61,6 +63,10 @@ class Scaling(NamedTuple):
     """Whether some parameter has next to no effect, even at its longest step."""
     is_unresponsive: bool
     """Whether the loss stayed the same, however far the parameters moved."""
+    is_faint: Tensor | None
+    """Which free parameters' steps had next to no effect on the gradient. None if none did."""
+    is_on_a_plateau: Tensor
+    """Which of those would have little effect even if they moved by their whole size."""
 
     def units(self) -> Tensor:
         """The inverse roots of the Hessian's diagonal, as far as they are known."""
@@ -81,7 +87,10 @@ def measure_scaling(
         move = equilibration.random_move(seed)
         probe = yield move
         if not probe.is_finite:
-            equilibration.steps = equilibration.steps / RETREAT
+            # A move that the parameters cannot hold would only repeat the point.
+            equilibration.steps = (equilibration.steps / RETREAT).clamp_(
+                min=objective.flat.smallest
+            )
             continue
         scaling, is_settled = equilibration.mend(move, probe)
         del probe  # Its vectors would add to the peak during the next one.
@@ -118,12 +127,12 @@ class _Equilibration:
         """
         x, root_eps = self.point.x, math.sqrt(self.objective.eps)
         size = self.target / root_eps  # That of the loss, unless the loss is near zero.
-        for multiple, varies in INWARD:
+        for multiple, varies, weight in INWARD:
             share = multiple * (1 + varies * random_shares(x, seed=0) / 2)
-            probe = yield Far(self.objective.without_unused(x * (share - 1)))
+            probe = yield self.objective.without_unused(x * (share - 1))
             if probe.is_finite:
                 distance = (abs(probe.point.loss) + size) / probe.point.smooth_gradient.abs()
-                self.longest = self.longest.minimum(LONGEST_STEP * distance)
+                self.longest = self.longest.minimum(LONGEST_STEP / weight * distance)
         # Near the origin there may be a pole, which says nothing of this point.
         self.longest, self.has_looked_inward = self.longest.maximum(root_eps * x.abs()), True
 
@@ -141,18 +150,27 @@ class _Equilibration:
     def mend(self, move: Tensor, probe: Probe) -> tuple[Scaling, bool]:
         """Mend the steps and the target. Return them, and whether they were right already."""
         point, steps, target = self.point, self.steps, self.target
-        response, counts = self._response_to(probe)
-        is_faint, is_strong = response < 1 / RESPONSE_TOLERANCE, response > RESPONSE_TOLERANCE
-        # A faint response after a right one may be chance.
-        wrong = is_strong | (is_faint & ~self.was_right & (steps < self.longest))
-        self.was_right = ~(is_faint | is_strong)
+        response, counts, is_silent = self._response_to(probe)
+        is_weak, is_strong = response < 1 / RESPONSE_TOLERANCE, response > RESPONSE_TOLERANCE
+        # A parameter that would respond to a modest share of itself is not saturated, whatever the
+        # looks inward have suggested.
+        at_own_size = (point.x / steps).square_().mul_(response)
+        would_respond = counts & (at_own_size > 1 / RESPONSE_TOLERANCE / LONG_STEP**2)
+        self.longest = point.x.abs().mul_(would_respond).mul_(LONG_STEP).clamp_(min=self.longest)
+        # A weak response after a right one may be chance.
+        wrong = is_strong | (is_weak & ~self.was_right & (steps < self.longest))
+        self.was_right = ~(is_weak | is_strong)
         is_dead = response < SATURATED
-        tallies = [mask.sum().to(steps.dtype) for mask in (wrong, is_dead, is_dead & self.was_dead)]
+        masks = wrong, is_dead, is_dead & self.was_dead, is_silent
+        tallies = [mask.sum().to(steps.dtype) for mask in masks]
         self.was_dead = is_dead
+        is_on_a_plateau = is_silent | (is_dead & (at_own_size < 1))
+        del at_own_size  # It would add to the peak.
         mended = response.rsqrt_().clamp_(1 / MAX_GROWTH**2, MAX_GROWTH).mul_(steps)
         uncertainty = torch.where(counts, self.known.of_parameters * point.x / mended, 0.0)
         *tallied, share = self.objective.read(*tallies, uncertainty.dot(uncertainty))
-        wrong_count, dead, saturated = tallied
+        del uncertainty  # It would add to the peak.
+        wrong_count, dead, saturated, silent = tallied
         rounding = share * target  # What a rounding of every parameter does to the loss.
 
         # A loss with few digits shows its noise by not moving at all.
@@ -166,14 +184,22 @@ class _Equilibration:
         is_settled = not in_doubt and 1 / TARGET_MARGIN < ratio < TARGET_MARGIN
 
         if is_settled:
-            mended = mended.minimum(LAST_GROWTH * steps)
-        self.longest = (self.longest * max(1.0, ratio)).clamp_(max=STEP_RANGE)
-        self.steps = mended.mul_(math.sqrt(ratio)).minimum(self.longest)
-        noise, last = max(self.noise, rounding), (move, change, probe.mean_slope, probe.curvature)
-        return Scaling(self.steps, self.target, noise, *last, saturated > 0, unmoved), is_settled
+            mended.clamp_(max=LAST_GROWTH * steps)
+        self.longest.mul_(max(1.0, ratio)).clamp_(max=STEP_RANGE)
+        self.steps = mended.mul_(math.sqrt(ratio)).clamp_(max=self.longest)
+        # The move is kept only as a direction to try, for which half of the memory will do.
+        last = move.float(), change, probe.mean_slope, probe.curvature
+        noise = max(self.noise, rounding)
+        marks = (
+            saturated > 0,
+            unmoved,
+            is_dead | is_silent if dead or silent else None,
+            is_on_a_plateau,
+        )
+        return Scaling(self.steps, self.target, noise, *last, *marks), is_settled
 
-    def _response_to(self, probe: Probe) -> tuple[Tensor, Tensor]:
-        """Each step's effect over the target, and which parameters are free and have any effect."""
+    def _response_to(self, probe: Probe) -> tuple[Tensor, Tensor, Tensor]:
+        """Each step's effect over the target, and which free parameters have some, or none."""
         x, gradient, box = self.point.x, self.point.gradient, self.box
         free = True if box is None else ~box.active(x, gradient)
         pull = (
@@ -184,7 +210,8 @@ class _Equilibration:
         # Where there is no curvature, the slope sets the step: the same share of the distance
         # that would use up the whole loss as elsewhere.
         pull.add_(gradient.abs() * free, alpha=self.objective.eps**0.25)
-        return torch.where(pull > 0, self.steps * pull / self.target, 1.0), (pull > 0) & free
+        response = torch.where(pull > 0, self.steps * pull / self.target, 1.0)
+        return response, (pull > 0) & free, (pull == 0) & free
 
     def _target(self, rounding: float) -> float:
         """Halfway, in digits, between the loss and its rounding, as for any forward difference."""

@@ -5,7 +5,7 @@ what that finds decides.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import NamedTuple
 
@@ -20,18 +20,23 @@ from ..noise import Noise
 from ..outcome import Miss, Step
 from ..update.formulas import Update
 from .check import Finding, check
-from .probes import Inquiry, Probing
+from .probes import Inquiry, Probing, Stay
 from .ray import has_no_minimum, margin_of_tail
+from .rounding import with_noise_measured
 from .stall import Stall
 
 # Steps that each gain no more than the noise may make the largest parameter this much larger.
 UNPAID_GROWTH = 1.5
 # Parameters that have grown by this factor while the loss fell are taken to be running away.
 RUNAWAY = 1e30
-# A gradient above this share of its first size has not eased.
-STEEP = 1e-3
+# Along a straight descent, the slope times x makes up the whole loss, and at a minimum none of it.
+# A slope that makes up this share has not eased.
+STEEP = 0.1
 # After a ray that shows nothing, the loss must fall by this factor before the next.
 FALL_BETWEEN_RAYS = 1e4
+# A wrong gradient would go on gaining crumbs for ever. So after its first restart, it gets another
+# only if the check itself has lowered the loss by more than this share.
+CRUMB = 0.1
 # The search for negative curvature takes this many steps, and a longer run affords it more.
 LANCZOS_STEPS, LANCZOS_SHARE = 8, 0.05
 
@@ -51,6 +56,8 @@ class Ending:
     """The working state of all this. A checkpoint holds it as a part that may be dropped."""
 
     stall: Stall
+    origin: Tensor
+    """The x at which the run began."""
     stage: Stage = Stage.ITERATING
     inquiry: Inquiry[Finding | bool] = field(default_factory=Inquiry)
     status: Status | None = None
@@ -69,7 +76,7 @@ class Ending:
 
     @classmethod
     def starting_at(cls, point: Point) -> "Ending":
-        return cls(Stall.starting_at(point))
+        return cls(Stall.starting_at(point), point.x)
 
 
 class Order(NamedTuple):
@@ -94,7 +101,8 @@ class Verdict:
         ending, options = self.ending, self.options
         now = [options.tolerance_grad, options.tolerance_change, options.line_search_fn, options.lr]
         if ending.stage is Stage.ENDED and now != ending.judged_under:
-            vars(ending).update(vars(Ending(Stall.starting_at(point, ending.stall.iterations))))
+            stall = Stall.starting_at(point, ending.stall.iterations)
+            vars(ending).update(vars(Ending(stall, ending.origin)))
         ending.judged_under = now
         if ending.stage is not Stage.ENDED:
             self._test_gradient(point)
@@ -177,38 +185,61 @@ class Verdict:
         if is_unbounded or stage is Stage.RAY:
             return is_unbounded
         steps = LANCZOS_STEPS + int(LANCZOS_SHARE * self.ending.stall.iterations)
-        return (yield from check(objective, point, self.noise, H, steps))
+        noise, origin = self.noise, self.ending.origin
+        # A search takes a wrong gradient for noise, so what it has measured must be confirmed.
+        is_suspect = noise.at(point.loss) > replace(noise, measured=0.0).at(point.loss)
+        if is_suspect:
+            noise = yield from with_noise_measured(noise, point, objective)
+        finding = yield from check(objective, point, noise, H, steps, origin)
+        if finding.is_blocked:
+            yield Stay()  # A closure that raises everywhere has a fault, and not a small domain.
+        # Under dropout a run sticks at a lucky draw, which no probe is likely to beat.
+        is_in_doubt = finding.converged and finding.gradient_is_wrong
+        if is_in_doubt and abs((yield Stay()).point.loss - point.loss) > finding.noise:
+            return finding._replace(predicted_decrease=math.inf)
+        if is_suspect or finding.converged or self._goes_on(point, finding):
+            return finding
+        # Before the run is called a failure, see whether the loss is noisier than its size says.
+        noise = yield from with_noise_measured(noise, point, objective)
+        if noise.measured > finding.noise:
+            return (yield from check(objective, point, noise, H, steps, origin))
+        return finding
 
     def _on_rescaling(self, point: Point, finding: Finding) -> Order:
         lately = abs(self.ending.stall.window_loss - point.loss)
         return self._go_on(point, finding) if point.loss - finding.lowest.loss > lately else Order()
 
     def _on_check(self, point: Point, finding: Finding) -> Order:
-        ending, lowest = self.ending, finding.lowest
-        failure = Status.NON_FINITE if finding.is_blocked else Status.SEARCH_FAILED
+        ending = self.ending
+        has_unit_steps = self.options.line_search_fn is None
         if finding.converged:
             status = Status.PRECISION_LIMIT
-        elif self.options.line_search_fn is None:
-            if ending.refused_a_step and point.loss - lowest.loss > finding.noise:
-                return self._go_on(point, finding._replace(units=None))
-            status = Status.STALLED if lowest.loss < point.loss else failure
-        elif self._has_progressed(finding):
-            return self._go_on(point, finding)
+        elif self._goes_on(point, finding):
+            return self._go_on(point, finding._replace(units=None) if has_unit_steps else finding)
+        elif has_unit_steps and finding.lowest.loss < point.loss:
+            status = Status.STALLED
+        elif finding.is_blocked:
+            status = Status.NON_FINITE
+        elif finding.is_in_a_valley and not finding.gradient_is_wrong:
+            status = Status.STALLED
         else:
-            status = failure
+            status = Status.SEARCH_FAILED
 
         ending.predicted_decrease, ending.noise = finding.predicted_decrease, finding.noise
         self._end(Status.UNBOUNDED if self._was_cut_off_by_rounding(point) else status)
         best = self.objective.lowest
-        if ending.status is Status.SEARCH_FAILED and best and best.loss < point.loss:
+        is_lost = status in (Status.SEARCH_FAILED, Status.STALLED) and not has_unit_steps
+        if is_lost and best and best.loss < point.loss:
             return Order(best if self.admits(point, best) else None)
         return Order()
 
-    def _has_progressed(self, finding: Finding) -> bool:
-        """Whether the last restart, and this check, gained enough for another."""
+    def _goes_on(self, point: Point, finding: Finding) -> bool:
+        """After a failed check: whether the last restart, and this check, gained enough."""
         last = self.ending.loss_at_restart
+        if self.options.line_search_fn is None:
+            return self.ending.refused_a_step and point.loss - finding.lowest.loss > finding.noise
         if finding.gradient_is_wrong:
-            return last == math.inf  # It would go on gaining crumbs, so it gets one restart.
+            return last == math.inf or finding.lowest.loss < point.loss - CRUMB * abs(point.loss)
         return finding.lowest.loss < last - finding.noise
 
     def _go_on(self, point: Point, finding: Finding) -> Order:
@@ -265,4 +296,6 @@ class Verdict:
         """Whether this is a long descent whose slope never eased."""
         start = self.noise.start
         far = self.runs_away(point, 1 / math.sqrt(self.objective.eps))
-        return far and point.loss < -abs(start.loss) and point.grad_norm > STEEP * start.grad_norm
+        if not (far and point.loss < -abs(start.loss)):
+            return False
+        return self.objective.read(point.gradient.abs().dot(point.x.abs()))[0] > STEEP * -point.loss

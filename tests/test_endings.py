@@ -1,0 +1,112 @@
+"""Every form of the method gives each case of the table its right point and status."""
+
+from contextlib import suppress
+from itertools import islice
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks.problems.typed import curve_fits, regressions
+from benchmarks.typed import FORMS as TYPED_FORMS
+from benchmarks.typed import judge
+from torch_sr1 import Status, estimate_smoothness, minimize, minimize_batch
+
+from .ending_cases import CASES, CONVERGED, Case
+from .helpers import Job
+
+# A loss has 2/3 of its digits, so a parameter of size 1 has about a third.
+X_TOLERANCE = {torch.float32: 1e-2, torch.float64: 1e-5}
+
+
+def alone(case, start, **options):
+    result = minimize(case.fun, start, bounds=case.bounds, max_iter=1000, **options)
+    return result.status, result.x
+
+
+def paper(case, start):
+    job, L = Job(case.fun, start), 1.0
+    with suppress(ValueError):  # A start without curvature suggests no L.
+        L = estimate_smoothness([job.x], job.closure)
+    return alone(case, start, L=L, M=1.0)
+
+
+def batch(case, start):
+    def fun(x):
+        return torch.stack([case.fun(row) for row in x])
+
+    result = minimize_batch(fun, start[None], bounds=case.bounds)
+    return result.status[0], result.x[0]
+
+
+FORMS = {
+    "default": alone,
+    "limited": lambda case, start: alone(case, start, history_size=3),
+    "paper": paper,
+    "batch": batch,
+}
+
+
+@pytest.mark.parametrize("dtype", X_TOLERANCE, ids=["32", "64"])
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("name", CASES)
+def test_ending(name, form, dtype):
+    case = CASES[name](dtype)
+    start = torch.as_tensor(case.start, dtype=dtype)
+    if case.raises_unless_batched and form != "batch":
+        with pytest.raises(case.raises_unless_batched):
+            FORMS[form](case, start)
+        return
+    status, x = FORMS[form](case, start)
+    assert status in (case.status if isinstance(case.status, set) else {case.status})
+    if case.x is not None:
+        errors = (x.abs() if case.any_sign else x) - x.new_tensor(case.x)
+        assert errors.abs().max() < X_TOLERANCE[dtype]
+    if case.loss is not None and status is CONVERGED:
+        noise = torch.finfo(dtype).eps ** (2 / 3) * abs(case.loss)
+        assert case.fun(x.double()).item() <= case.loss + case.noises * noise
+    if status is CONVERGED and form != "paper":
+        assert FORMS[form](case, x)[0] is CONVERGED, "again, from its own result"
+
+
+@pytest.mark.parametrize("form", ["default", "batch"])
+def test_a_closure_that_begins_to_raise_everywhere_is_not_taken_for_a_small_domain(form):
+    calls = []
+
+    def fun(x):
+        calls.append(1)
+        if len(calls) > 1:
+            raise ValueError("a fault of the closure")
+        return 1 + (x - 1).square().sum()
+
+    with pytest.raises(ValueError, match="a fault of the closure"):
+        FORMS[form](Case(fun, None), torch.ones(2))
+
+
+def test_a_nan_gradient_is_refused_with_the_advice_to_mask():
+    y = torch.tensor([1, torch.nan])
+    with pytest.raises(ValueError, match=r"gradient is nan.*mask"):
+        minimize(lambda k: (k.exp() - y).square().nansum(), torch.ones(1))
+
+
+@pytest.mark.parametrize("status", [Status.SEARCH_FAILED, Status.STALLED])
+def test_a_failure_names_rounding_and_its_cures(status):
+    assert all(word in status.message for word in ("rounding", "float64", "centre"))
+
+
+@pytest.mark.parametrize("form", TYPED_FORMS)
+@settings(max_examples=12)
+@given(st.integers(0, 10**6), st.integers(0, 119), st.sampled_from(list(X_TOLERANCE)))
+def test_a_typed_regression_is_solved(form, seed, index, dtype):
+    fit = next(islice(regressions(seed), index, None)).to(dtype)
+    assert judge(fit, TYPED_FORMS[form](fit)).solved
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")  # By torch's own jacfwd.
+@pytest.mark.parametrize("form", TYPED_FORMS)
+def test_typed_curve_fits_get_true_verdicts(form):
+    fits = [fit.to(dtype) for fit in islice(curve_fits(7), 0, None, 9) for dtype in X_TOLERANCE]
+    outcomes = [judge(fit, TYPED_FORMS[form](fit)) for fit in fits]
+    assert sum(outcome.falsely_converged + outcome.falsely_failed for outcome in outcomes) <= 2
+    assert sum(outcome.solved for outcome in outcomes) >= 0.8 * len(fits)

@@ -1,0 +1,131 @@
+"""Calling the user's function on some of the rows, so that no row's error costs the others."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from ..method.stopping.probes import DOMAIN_ERRORS
+from ..problem.box import Box
+from ..problem.precision import ROUND_BITS, LossDigits
+
+# If `fun` raises at the starts of this many rows, spread over the batch, the fault is in `fun`.
+SAMPLED_STARTS = 256
+
+
+class RowFunction:
+    def __init__(
+        self,
+        fun: Callable[..., Tensor],
+        x0: Tensor,
+        data: Sequence[Tensor],
+        box: Box | None,
+        whole: "RowFunction | None" = None,
+    ) -> None:
+        """`box` has a flat row for each problem. `whole` is the batch, if this is a chunk of it."""
+        self.x0, self.eps = x0, torch.finfo(x0.dtype).eps
+        self._fun, self._data, self.box, self._whole = fun, data, box, whole or self
+        self._last: tuple[Tensor, list[Tensor]] | None = None
+        self._digits = LossDigits()
+        self._has_started = self._works = False
+
+    def chunk(self, rows: slice) -> "RowFunction":
+        box = self.box and Box(*(side[rows] for side in self.box))
+        return RowFunction(self._fun, self.x0[rows], [t[rows] for t in self._data], box, self)
+
+    def __call__(self, row: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The losses and flat gradients. They are NaN for a row that is outside its domain.
+
+        `torch.distributions` and `cholesky` raise for all rows when one is outside. The same rows
+        were inside at their starts, so an error that comes there too is a fault of `fun`.
+        """
+        has_started, self._has_started = self._has_started, True
+        try:
+            return self._evaluate(row, x)
+        except _WrongShape as error:
+            raise ValueError(*error.args) from None
+        except DOMAIN_ERRORS:
+            if not (self._works_at_starts(row) if has_started else self._whole._works_anywhere()):
+                raise
+        return self._by_halves(row, x)
+
+    def _by_halves(self, row: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """For rows on which `fun` has raised."""
+        if len(row) == 1:
+            return torch.full_like(x[:, 0], torch.nan), torch.zeros_like(x)
+        halves = []
+        for half in zip(row.chunk(2), x.chunk(2), strict=True):
+            try:
+                halves.append(self._evaluate(*half))
+                continue
+            except DOMAIN_ERRORS:
+                pass  # Leaving the handler frees the traceback, and the tensors in its frames.
+            halves.append(self._by_halves(*half))
+        losses, gradients = zip(*halves, strict=True)
+        return torch.cat(losses), torch.cat(gradients)
+
+    def _works_at_starts(self, row: Tensor) -> bool:
+        x = self.x0[row].flatten(1) if self.x0.ndim > 1 else self.x0[row, None]
+        if self.box is not None:
+            x = x.clamp(*(side[row].to(x.dtype) for side in self.box))
+        with suppress(*DOMAIN_ERRORS):
+            self._evaluate(row, x)
+            return True
+        return False
+
+    def _works_anywhere(self) -> bool:
+        count = len(self.x0)
+        sample = torch.arange(0, count, 1 + count // SAMPLED_STARTS, device=self.x0.device)
+        self._works = self._works or any(map(self._works_at_starts, sample.split(1)))
+        return self._works
+
+    def _evaluate(self, row: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        # While no row drops out, `row` is the very same tensor.
+        if self._last is None or self._last[0] is not row:
+            self._last = row, [tensor.index_select(0, row) for tensor in self._data]
+        with torch.enable_grad():
+            leaf = x.view(-1, *self.x0.shape[1:]).detach().requires_grad_()
+            loss = self._fun(leaf, *self._last[1])
+            gradient = _gradient(loss, leaf)
+        torch.clear_autocast_cache()  # It would keep every x and its cast.
+        self._whole._works = True
+        self._see_digits(loss := loss.detach())
+        return loss, gradient.reshape(x.shape)
+
+    def _see_digits(self, loss: Tensor) -> None:
+        """A loss that arrives as float64 may have been computed in float32."""
+        self.eps, digits = max(self.eps, torch.finfo(loss.dtype).eps), self._digits
+        if digits.has_more or self.eps > torch.finfo(torch.float64).eps:
+            return
+        loss = loss.nan_to_num(0, 0, 0)
+        is_round = (loss.frexp().mantissa * 2**ROUND_BITS).frac() == 0
+        longer, telling = torch.stack([loss.float() != loss, ~is_round]).sum(1).tolist()
+        digits.has_more, digits.float32_losses = longer > 0, digits.float32_losses + telling
+        if digits.are_float32:
+            self.eps = torch.finfo(torch.float32).eps
+
+
+class _WrongShape(ValueError):
+    """Fewer rows may hide it, so it must not be taken for a row outside its domain."""
+
+
+def _gradient(loss: object, x: Tensor) -> Tensor:
+    if not isinstance(loss, Tensor) or not loss.requires_grad or not loss.is_floating_point():
+        raise TypeError(
+            "fun must return a real tensor computed from x by torch operations, "
+            f"with no item(), detach() or NumPy on the way; got {loss!r}"
+        )
+    if loss.shape != x.shape[:1]:
+        raise _WrongShape(
+            f"fun got {len(x)} rows and must return one loss for each, of shape "
+            f"({len(x)},); got shape {tuple(loss.shape)}. It sees only the rows that are "
+            "still running, so pass whatever differs by row as data."
+        )
+    (gradient,) = torch.autograd.grad(loss.sum(), x, allow_unused=True)
+    if gradient is None:
+        raise RuntimeError(
+            "the losses that fun returned do not depend on x. Look for a detach(), a no_grad() "
+            "or a new tensor on the way from x to the losses."
+        )
+    return gradient

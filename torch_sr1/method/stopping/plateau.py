@@ -1,0 +1,72 @@
+"""Plateaus: regions where some parameters have next to no effect on the loss.
+
+A decay rate that has overshot lies on one, and so does a weight whose rows are all fitted. The
+first can be mended and the second need not be. No derivative at the point tells them apart, so the
+loss is tried farther away.
+"""
+
+import math
+from collections.abc import Callable
+
+from torch import Tensor
+
+from ...problem.objective import Objective, Point
+from .probes import CLEAR_DECREASE, Probing
+from .scaling import LONG_STEP, Scaling
+
+# A walk first leaves half of the distance to its goal, and then the cube of the last share, until
+# the loss changes or less than this share is left.
+NEAREST = 1e-8
+# Enough to bisect for an edge whose width is a thousandth of its distance.
+MAX_EDGE_PROBES = 14
+# The loss has levelled off if, over a move of this multiple of a parameter, the slope at the end
+# and the change of the loss are both within this share of what the first slope promised. A parabola
+# keeps one of the two above a half.
+OUTWARD, EASED = 15.0, 1 / 4
+
+
+def leave_a_plateau(
+    objective: Objective,
+    point: Point,
+    scaling: Scaling,
+    origin: Tensor,
+    has_lower_point: Callable[[], bool],
+) -> Probing[None]:
+    """Move the parameters without effect: down their slopes, back to `origin`, and to zero."""
+    if scaling.is_faint is None or has_lower_point():
+        return
+    down = objective.without_unused(scaling.steps.square().mul_(-point.gradient * scaling.is_faint))
+    (slope,) = objective.read(down.dot(point.gradient))
+    if slope < 0:
+        yield down.mul_(CLEAR_DECREASE * scaling.noise / -slope)
+    del down  # It would add to the peak.
+    for goal in (origin, 0):
+        way = objective.without_unused((goal - point.x) * scaling.is_on_a_plateau)
+        if objective.read(way.abs().max())[0] > 0 and not has_lower_point():
+            yield from _walk_to_the_edge(point, scaling, way)
+
+
+def levelled_off(objective: Objective, point: Point, scaling: Scaling) -> Probing[Tensor]:
+    """The parameters that are on their way to infinity, as a lifetime is on data without decay."""
+    x = point.x
+    chosen = (scaling.steps > LONG_STEP * x.abs()) & (point.gradient * x < 0)
+    if objective.read(chosen.sum().to(x.dtype))[0]:
+        far = yield x * chosen * OUTWARD
+        eased = -EASED * far.start_slope
+        chosen &= abs(far.end_slope) <= eased and abs(far.point.loss - point.loss) <= eased
+    return chosen
+
+
+def _walk_to_the_edge(point: Point, scaling: Scaling, way: Tensor) -> Probing[None]:
+    """Bisect along `way` for the place where the loss begins to fall or to rise."""
+    flat, risen = 1.0, 0.0  # The shares of the way that are left, on each side of the edge.
+    for _ in range(MAX_EDGE_PROBES):
+        left = math.sqrt(flat * risen) if risen else min(1 / 2, flat**3)
+        probe = yield way * (1 - left)
+        rise = probe.point.loss - point.loss if probe.is_finite else math.inf
+        if abs(rise) <= scaling.noise and left > NEAREST:
+            flat = left
+        elif rise > scaling.target:
+            risen = left
+        else:
+            return
