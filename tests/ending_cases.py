@@ -234,6 +234,17 @@ def voxel_that_wants_an_endless_lifetime(dtype):
     return Case(empty_voxel(y), [1, 0.08], loss=least, bounds=(1e-6, None))
 
 
+for seed in range(3):
+
+    def voxel_of_noise(dtype, seed=seed):
+        """The first point is negative, or a lifetime that falls to zero would fit it alone."""
+        torch.manual_seed(seed)
+        y = torch.randn(12).to(dtype).index_fill(0, torch.tensor(0), -1)
+        return Case(empty_voxel(y), [100, 0.08], bounds=(1e-6, None))
+
+    CASES[f"voxel of noise {seed}"] = voxel_of_noise
+
+
 # Losses without a minimum, and some that only look so.
 
 plain("unbounded valley", lambda x: x[0] ** 2 - x[1], [1, 2], UNBOUNDED)

@@ -1,17 +1,24 @@
 """Calling the user's function on some of the rows, so that no row's error costs the others."""
 
+import math
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import torch
 from torch import Tensor
 
-from ..method.stopping.probes import DOMAIN_ERRORS
 from ..problem.box import Box
+from ..problem.closure import DOMAIN_ERRORS
 from ..problem.precision import ROUND_BITS, LossDigits
 
 # If `fun` raises at the starts of this many rows, spread over the batch, the fault is in `fun`.
 SAMPLED_STARTS = 256
+# On a CPU, `fun` gets blocks of rows with about this much data for each thread. Its intermediate
+# tensors then stay in the cache, which makes a curve fit three times faster.
+BLOCK_BYTES = 2**18 + 2**17
+# With fewer rows, the cost of a call would outweigh that.
+FEWEST_IN_A_BLOCK = 1000
 
 
 class RowFunction:
@@ -28,6 +35,9 @@ class RowFunction:
         self._fun, self._data, self.box, self._whole = fun, data, box, whole or self
         self._last: tuple[Tensor, list[Tensor]] | None = None
         self._digits = LossDigits()
+        row_bytes = sum(t.element_size() * math.prod(t.shape[1:]) for t in (x0, *data))
+        in_a_block = max(FEWEST_IN_A_BLOCK, BLOCK_BYTES * torch.get_num_threads() // row_bytes)
+        self._block_rows = in_a_block if x0.device.type == "cpu" else sys.maxsize
         self._has_started = self._works = False
 
     def chunk(self, rows: slice) -> "RowFunction":
@@ -84,14 +94,23 @@ class RowFunction:
         # While no row drops out, `row` is the very same tensor.
         if self._last is None or self._last[0] is not row:
             self._last = row, [tensor.index_select(0, row) for tensor in self._data]
+        given = x.contiguous().view(-1, *self.x0.shape[1:]), *self._last[1]
+        if (blocks := len(row) // self._block_rows) < 2:
+            loss, gradient = self._call(*given)
+        else:
+            parts = map(self._call, *(tensor.tensor_split(blocks) for tensor in given))
+            loss, gradient = map(torch.cat, zip(*parts, strict=True))
+        self._whole._works = True
+        self._see_digits(loss)
+        return loss, gradient.reshape(x.shape)
+
+    def _call(self, x: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
-            leaf = x.view(-1, *self.x0.shape[1:]).detach().requires_grad_()
-            loss = self._fun(leaf, *self._last[1])
+            leaf = x.detach().requires_grad_()
+            loss = self._fun(leaf, *data)
             gradient = _gradient(loss, leaf)
         torch.clear_autocast_cache()  # It would keep every x and its cast.
-        self._whole._works = True
-        self._see_digits(loss := loss.detach())
-        return loss, gradient.reshape(x.shape)
+        return loss.detach(), gradient
 
     def _see_digits(self, loss: Tensor) -> None:
         """A loss that arrives as float64 may have been computed in float32."""

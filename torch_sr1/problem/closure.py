@@ -19,6 +19,9 @@ EXAMPLE = """
 
     optimizer.step(closure)"""
 
+# How a closure refuses a point: a failed factorisation, or a distribution's check of its arguments.
+DOMAIN_ERRORS = ValueError, ArithmeticError, torch.linalg.LinAlgError  # type: ignore[attr-defined]
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 

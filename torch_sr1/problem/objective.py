@@ -3,14 +3,14 @@
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .box import Box
-from .closure import EXAMPLE, Closure
+from .closure import DOMAIN_ERRORS, EXAMPLE, Closure
 from .parameters import FlatParameters
 from .penalty import orthant, slope_of_penalty
 from .precision import FLOAT32_BITS, LossDigits, fits_in
@@ -80,10 +80,6 @@ class Objective:
     @property
     def evaluations(self) -> int:
         return self.closure.calls
-
-    @property
-    def is_alone(self) -> bool:
-        return self._ranks is None
 
     @property
     def is_capped(self) -> bool:
@@ -207,6 +203,13 @@ class Objective:
         if not math.isnan(slope) and (self.lowest is None or value < self.lowest.loss):
             self.lowest = point
         return point, slope, start_slope
+
+    def probe(self, start: Point, move: Tensor) -> tuple[Point, float, float]:
+        """`evaluate` where the run has never been, and where the closure may refuse to go."""
+        # A rank that went on alone would be out of step with the others.
+        with suppress(*DOMAIN_ERRORS if self._ranks is None else ()):
+            return self.evaluate(start.x + move, move, start)
+        return start, math.nan, math.nan
 
     def gradient_at(self, x: Tensor) -> Tensor:
         """The smooth gradient, with no host read."""

@@ -51,8 +51,8 @@ class Finding(NamedTuple):
     is_blocked: bool = False
     """Whether the way on leads out of the domain."""
     gradient_is_wrong: bool = False
-    is_in_a_valley: bool = False
-    """Whether the predicted decrease lies along a direction far softer than the others."""
+    is_hidden: bool = False
+    """Whether the predicted decrease lies along a narrow valley, or was seen only in part."""
 
     @property
     def converged(self) -> bool:
@@ -109,8 +109,11 @@ class _Surroundings:
         if not (predicted <= scaling.noise or self.has_lower_point()):
             # Differences over steps that are too long to be linear may have made up that decrease.
             # So the parameters that could have such steps are set aside, and left to the loss.
-            aside = yield from levelled_off(objective, point, scaling)
-            aside |= scaling.is_on_a_plateau
+            aside = scaling.is_on_a_plateau | (
+                yield from levelled_off(objective, point, scaling.steps)
+            )
+            if step is not None:
+                aside |= yield from levelled_off(objective, point, step.abs() * ~aside)
             if scaling.is_saturated or objective.read(aside.sum().to(point.x.dtype))[0]:
                 step, predicted = yield from self.try_newton(H, SHORT_PROBE, aside)
         yield from leave_a_plateau(objective, point, scaling, origin, self.has_lower_point)
@@ -119,9 +122,12 @@ class _Surroundings:
         if not predicted <= scaling.noise or (
             scaling.is_faint is not None and self.has_lower_point()
         ):
-            (length,) = objective.read((step / scaling.units()).norm())
-            is_in_a_valley = 2 * predicted < VALLEY * length * length
-            return self.finding(predicted)._replace(is_in_a_valley=is_in_a_valley)
+            length, slope = objective.read(
+                (step / scaling.units()).norm(), point.gradient.dot(step)
+            )
+            is_hidden = -slope < VALLEY * length * length
+            is_hidden |= point.loss - self.lowest.point.loss > NEAR_THE_NOISE * predicted
+            return self.finding(predicted)._replace(is_hidden=is_hidden)
         if scaling.is_unresponsive or (predicted and (yield from self.has_kink_along(step))):
             return self.finding(math.inf)
 

@@ -75,6 +75,10 @@ def newton_step(
         direction = direction.mul_(-ahead.dot(product) / curvature).add_(ahead)
         del ahead, product  # They would add to the peak during the next probe.
     else:
+        if H is not None:
+            # An H that is far too large in some direction magnifies the products' errors there.
+            del direction, step, least, residual, left, mixed
+            return (yield from newton_step(hessian, scaling, None))
         decrease *= UNFINISHED
     # What is left of the residual is worth at least this, since curvatures are about 1.
     return step.mul_(units), decrease + square / 2

@@ -46,12 +46,17 @@ def leave_a_plateau(
             yield from _walk_to_the_edge(point, scaling, way)
 
 
-def levelled_off(objective: Objective, point: Point, scaling: Scaling) -> Probing[Tensor]:
-    """The parameters that are on their way to infinity, as a lifetime is on data without decay."""
-    x = point.x
-    chosen = (scaling.steps > LONG_STEP * x.abs()) & (point.gradient * x < 0)
+def levelled_off(objective: Objective, point: Point, steps: Tensor) -> Probing[Tensor]:
+    """Of the parameters whose `steps` are long, those whose slopes lead onto a plateau.
+
+    That of a lifetime does, on data without any decay.
+    """
+    x, box = point.x, objective.box_at(point)
+    chosen = (steps > LONG_STEP * x.abs()) & (point.gradient * x != 0)
+    if box is not None:
+        chosen &= (box.lower < x) & (x < box.upper)
     if objective.read(chosen.sum().to(x.dtype))[0]:
-        far = yield x * chosen * OUTWARD
+        far = yield steps.maximum(OUTWARD * x.abs()).copysign(-point.gradient) * chosen
         eased = -EASED * far.start_slope
         chosen &= abs(far.end_slope) <= eased and abs(far.point.loss - point.loss) <= eased
     return chosen

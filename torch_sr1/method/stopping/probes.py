@@ -6,7 +6,6 @@ returns a value. `Inquiry` evaluates for it, so that max_eval may fall between a
 
 import math
 from collections.abc import Callable, Generator
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar, cast
 
@@ -18,9 +17,6 @@ from ...problem.objective import Objective, Point
 # Probes are kept for a checkpoint up to this many numbers, which is 32 MiB. A longer inquiry
 # begins again after a load.
 MAX_RECORDED = 2**22
-
-# How a closure refuses a point: a failed factorisation, or a distribution's check of its arguments.
-DOMAIN_ERRORS = ValueError, ArithmeticError, torch.linalg.LinAlgError  # type: ignore[attr-defined]
 
 # A probe that asks the loss itself is long enough for its slope to promise this many noises.
 CLEAR_DECREASE = 4.0
@@ -116,13 +112,11 @@ def watched(probing: Probing[Result], see: Callable[[Probe], Probe]) -> Probing[
 
 
 def _probe(objective: Objective, point: Point, wanted: Tensor | Stay) -> Probe:
-    """A move goes where the run has never been, and the closure may refuse to go there."""
-    move = torch.zeros_like(point.x) if isinstance(wanted, Stay) else wanted
-    # A rank that went on alone would be out of step with the others.
-    with suppress(*DOMAIN_ERRORS if move is wanted and objective.is_alone else ()):
-        trial, end_slope, start_slope = objective.evaluate(point.x + move, move, point)
-        return Probe(trial, start_slope, end_slope)
-    return Probe(point, math.nan, math.nan)
+    if isinstance(wanted, Stay):
+        trial, end_slope, start_slope = objective.evaluate(point.x.clone(), 0 * point.x, point)
+    else:
+        trial, end_slope, start_slope = objective.probe(point, wanted)
+    return Probe(trial, start_slope, end_slope)
 
 
 def random_shares(like: Tensor, seed: int) -> Tensor:

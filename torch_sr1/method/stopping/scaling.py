@@ -19,6 +19,9 @@ from .probes import Probe, Probing, random_shares
 
 # Twelve decades take six or seven. The rest are for overflow, and for a loss with few digits.
 MAX_PROBES = 24
+# Steps that have not settled after this many are hitting the walls around saturated weights. From
+# then on, none may exceed the limit from the looks inward.
+HOPEFUL_PROBES = 8
 # A step is right if its parameter responds within this factor of the target.
 RESPONSE_TOLERANCE = 100.0
 # A parameter that twice responds with less than this share of the target has next to no effect.
@@ -38,11 +41,9 @@ STEP_RANGE = 1e20
 SHORTEST_STEP = 8
 # A step beyond this share of its parameter may be that of a saturated weight.
 LONG_STEP = 0.03
-# The looks inward: a multiple of x, whether it varies at random, and the weight of the gradient
-# there. Zero itself is where domains end, and an entry of the gradient vanishes there if its rows'
-# labels are balanced. A pole at zero, as of log x, makes the gradient at the deepest look 64 times
-# that at the next, which the weight takes out.
-INWARD = ((1 / 512, False, 1 / 64), (1 / 8, False, 1.0), (1 / 4, True, 1.0))
+# The multiples of x at which to look inward, and whether they vary at random. Zero itself is where
+# domains end. An entry of the gradient vanishes there if its rows' labels are balanced.
+INWARD = ((1 / 512, False), (1 / 8, False), (1 / 4, True))
 # No step is longer than this share of the distance in which its parameter could use up the loss.
 # For the weight of one row among thousands, that moves the row's margin by about 1.
 LONGEST_STEP = 3e-4
@@ -83,6 +84,8 @@ def measure_scaling(
     """
     equilibration, scaling = _Equilibration(objective, point, known, H), None
     for seed in range(MAX_PROBES):
+        if seed == HOPEFUL_PROBES:
+            equilibration.obeys_the_looks, equilibration.has_looked_inward = True, False
         yield from equilibration.limit_the_steps()
         move = equilibration.random_move(seed)
         probe = yield move
@@ -110,6 +113,7 @@ class _Equilibration:
         steps = guess.abs_().sqrt_().mul_(math.sqrt(self.target)).nan_to_num_(1.0)
         self.steps = steps.clamp_(1 / STEP_RANGE, STEP_RANGE)
         self.longest, self.has_looked_inward = point.x.new_full((), STEP_RANGE), False
+        self.obeys_the_looks = False
         self.was_right = self.was_dead = torch.zeros_like(point.x, dtype=torch.bool)
 
     def limit_the_steps(self) -> Probing[None]:
@@ -127,12 +131,12 @@ class _Equilibration:
         """
         x, root_eps = self.point.x, math.sqrt(self.objective.eps)
         size = self.target / root_eps  # That of the loss, unless the loss is near zero.
-        for multiple, varies, weight in INWARD:
+        for multiple, varies in INWARD:
             share = multiple * (1 + varies * random_shares(x, seed=0) / 2)
             probe = yield self.objective.without_unused(x * (share - 1))
             if probe.is_finite:
                 distance = (abs(probe.point.loss) + size) / probe.point.smooth_gradient.abs()
-                self.longest = self.longest.minimum(LONGEST_STEP / weight * distance)
+                self.longest = self.longest.minimum(LONGEST_STEP * distance)
         # Near the origin there may be a pole, which says nothing of this point.
         self.longest, self.has_looked_inward = self.longest.maximum(root_eps * x.abs()), True
 
@@ -156,6 +160,7 @@ class _Equilibration:
         # looks inward have suggested.
         at_own_size = (point.x / steps).square_().mul_(response)
         would_respond = counts & (at_own_size > 1 / RESPONSE_TOLERANCE / LONG_STEP**2)
+        would_respond &= not self.obeys_the_looks
         self.longest = point.x.abs().mul_(would_respond).mul_(LONG_STEP).clamp_(min=self.longest)
         # A weak response after a right one may be chance.
         wrong = is_strong | (is_weak & ~self.was_right & (steps < self.longest))

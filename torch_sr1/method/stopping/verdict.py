@@ -220,7 +220,7 @@ class Verdict:
             status = Status.STALLED
         elif finding.is_blocked:
             status = Status.NON_FINITE
-        elif finding.is_in_a_valley and not finding.gradient_is_wrong:
+        elif finding.is_hidden and not finding.gradient_is_wrong:
             status = Status.STALLED
         else:
             status = Status.SEARCH_FAILED
@@ -247,7 +247,7 @@ class Verdict:
         ending, lowest = self.ending, finding.lowest
         moves = lowest.loss < point.loss and self.admits(point, lowest)
         point = lowest if moves else point
-        ending.loss_at_restart, ending.refused_a_step = lowest.loss, False
+        ending.loss_at_restart, ending.refused_a_step = point.loss, False
         ending.stall = Stall.starting_at(point, ending.stall.iterations)
         self._test_gradient(point)
         return Order(point if moves else None, finding.units)
