@@ -92,7 +92,15 @@ def speedup(curve: Curve, is_bounded: bool) -> float:
             else:
                 scipy.optimize.leastsq(residuals, x0, (measured,))
 
-    return seconds(loop) * ROWS / count / seconds(batch.solve)
+    # In turns, so that both meet the same load on the machine.
+    return median(seconds(loop, 1) * ROWS / count / seconds(batch.solve, 1) for _ in range(7))
+
+
+def rounds(curve: Curve) -> str:
+    """The evaluations within which 99% of the rows are done, and how many more the rest take."""
+    evaluations = curve_batch(curve).solve().evaluations.sort().values
+    most = int(evaluations[ROWS * 99 // 100 - 1])
+    return f"{most} + {int(evaluations[-1]) - most}"
 
 
 def bootstrap(resamples: int = 1000, rows: int = 300, n: int = 10) -> Batch:
@@ -168,9 +176,13 @@ def run(data: Path) -> Result:
     figure, (panel,) = panels(1)
     panel.barh(list(speedups), [free for free, _ in speedups.values()])
     panel.set(xlabel="times faster than a loop of leastsq")
-    ratios = [[name, *(f"{ratio:.1f}" for ratio in both)] for name, both in speedups.items()]
+    ratios = [
+        [name, *(f"{ratio:.1f}" for ratio in both), rounds(CURVES[name])]
+        for name, both in speedups.items()
+    ]
+    header = ["times faster than a loop of", "leastsq", "least_squares, with bounds"]
     return [
-        table(["times faster than a loop of", "leastsq", "least_squares, with bounds"], ratios),
+        table([*header, "rounds: 99% of the rows + the rest"], ratios),
         table(["", "rows", "solved", "solved by minimize", "falsely converged"], counts),
         table(["100,000 rows over 10,000", "time", "memory"], [growth()]),
         table(["LogEI", "time over BoTorch's", "best", "mean"], log_ei()),

@@ -1,13 +1,16 @@
 """`minimize`: SR1CS for a plain function of one tensor."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from .measure.covariance import MATRICES
 from .optimizer import SR1CS
+from .problem.arrays import tensor_if_array
 from .report import Report
 
 _SOLVE_OPTIONS = ("max_iter", "progress", "callback")
@@ -23,17 +26,22 @@ class MinimizeResult(Report):
 
 
 def minimize(
-    fun: Callable[[Tensor], Tensor], x0: Tensor, *, covariance: bool = False, **options: Any
+    fun: Callable[[Tensor], Tensor],
+    x0: Tensor | NDArray[Any],
+    *,
+    covariance: bool = False,
+    **options: Any,
 ) -> MinimizeResult:
     """Minimize `fun`, a differentiable scalar function of a tensor, from `x0`.
 
     `x0` is not modified. The result's `x` has its shape, dtype and device. `max_iter`, `progress`
     and `callback` go to `SR1CS.solve`, and the other options to `SR1CS`.
     """
+    x0 = tensor_if_array(x0, "x0")
     if not isinstance(x0, Tensor) or not (x0.is_floating_point() or x0.is_complex()):
         got = x0.dtype if isinstance(x0, Tensor) else type(x0).__name__
         raise TypeError(
-            f"x0 must be a floating-point or complex tensor; got {got}. "
+            f"x0 must be a floating-point or complex tensor or array; got {got}. "
             "Use torch.as_tensor(x0, dtype=torch.float64)."
         )
     with torch.inference_mode(False):
@@ -54,7 +62,16 @@ def minimize(
     for_solve = {name: options.pop(name) for name in _SOLVE_OPTIONS if name in options}
     optimizer = SR1CS([x], **options)
     if covariance:
-        optimizer._setting_for_matrix("covariance=True")  # Refuses before the run, not after.
+        optimizer._setting_for_matrix(
+            "covariance=True", MATRICES
+        )  # Refuses before the run, not after.
     report = optimizer.solve(closure, **for_solve)
-    matrix = optimizer.covariance(closure) if covariance else None
-    return MinimizeResult(**vars(report), x=x.detach(), covariance=matrix)
+    result = MinimizeResult(**vars(report), x=x.detach())
+    if not covariance:
+        return result
+    try:
+        return replace(result, covariance=optimizer.covariance(closure))
+    except ValueError as error:
+        vars(error)["result"] = replace(result, covariance=vars(error).get("covariance"))
+        error.args = (f"{error} The fit is not lost: it is this error's `result`.",)
+        raise

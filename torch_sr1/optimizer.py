@@ -14,6 +14,7 @@ from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
 from .curvature.given import check_shape, factors_of
+from .measure.covariance import MATRICES
 from .measure.of_optimizer import inverse_of_hessian
 from .method.update.measured import MeasuredRule
 from .method.update.paper import Corrections, PaperRule
@@ -192,7 +193,7 @@ class SR1CS(torch.optim.Optimizer):
         `l1`, get zero rows. The parameters, their `.grad` and the optimizer are left as they were.
         A ValueError names any parameters that the loss leaves undetermined.
         """
-        setting = self._setting_for_matrix("covariance()")
+        setting = self._setting_for_matrix("covariance()", MATRICES)
         names = [name for _, name, _ in named_parameters(self.param_groups)]
         return inverse_of_hessian(self._session.objective(setting, closure), names)
 
@@ -282,12 +283,12 @@ class SR1CS(torch.optim.Optimizer):
     def _setting(self) -> Setting:
         return Setting.of(self.param_groups, self._session.flat_options)
 
-    def _setting_for_matrix(self, caller: str) -> Setting:
+    def _setting_for_matrix(self, caller: str, matrices: int = 1) -> Setting:
         options, flat, *_ = setting = self._setting()
-        needed = flat.n**2 * flat.dtype.itemsize
+        needed = matrices * flat.n**2 * flat.dtype.itemsize
         if needed > options.max_memory:
             raise ValueError(
-                f"{caller} needs {needed} bytes for {flat.n} x {flat.n} entries, "
+                f"{caller} needs {needed} bytes for {matrices} x {flat.n} x {flat.n} entries, "
                 f"more than max_memory={options.max_memory}"
             )
         return setting

@@ -25,6 +25,7 @@ def test_the_update_equals_the_measured_rules_on_the_same_pairs():
         products(*row[:3])._replace(bend=row[3].item()) for row in zip(H, u, y, bend, strict=True)
     ]
     batched, is_taken = rule.updated(H, u, y, u.new_tensor([pair.c for pair in pairs]), bend)
+    batched = torch.where(is_taken[:, None, None], batched, H)
     updates = [MeasuredRule().update(pair) for pair in pairs]
     assert {(u.rank, u.tau > 1) for u in updates} >= {(0, False), (1, False), (1, True), (2, True)}
     for i, update in enumerate(updates):

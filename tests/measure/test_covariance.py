@@ -1,5 +1,6 @@
 """Standard errors, against exact Hessians and statsmodels."""
 
+import math
 import pickle
 
 import numpy as np
@@ -11,8 +12,10 @@ from torch.nn import functional
 
 from benchmarks.problems.nist import read_model
 from benchmarks.problems.units import LOSSES, UnscaledFit, designs
-from torch_sr1 import SR1CS, minimize
+from torch_sr1 import SR1CS, minimize, minimize_batch
+from torch_sr1.measure.covariance import MATRICES
 
+from ..curvature.test_budget import Allocations
 from ..helpers import Job, assert_near, bowl, closure_for, noisy_classes, spd_matrix, vector
 from ..test_checkpoint import assert_same
 
@@ -157,7 +160,7 @@ def test_a_saddle_and_a_level_without_events_are_named():
 
 
 def test_a_matrix_beyond_max_memory_is_refused_before_any_call():
-    with pytest.raises(ValueError, match="needs 80000000000 bytes"):
+    with pytest.raises(ValueError, match="needs 560000000000 bytes"):
         minimize(pytest.fail, torch.zeros(100_000), covariance=True)
     with pytest.raises(ValueError, match="max_memory"):
         Job(x0=torch.zeros(100_000)).opt.covariance(pytest.fail)
@@ -167,3 +170,151 @@ def test_a_result_has_a_covariance_only_on_request_and_keeps_it_in_a_pickle():
     assert minimize(bowl, vector(0, 0)).covariance is None
     result = minimize(bowl, vector(0, 0), covariance=True)
     assert torch.equal(pickle.loads(pickle.dumps(result)).covariance, result.covariance)
+
+
+def in_both_forms(loss, x0):
+    """The fit and its covariance from `minimize` and from a batch, NaN entries included."""
+    try:
+        alone = minimize(loss, x0, covariance=True)
+    except ValueError as error:
+        alone = error.result
+    batch = minimize_batch(
+        lambda x: torch.stack([loss(row) for row in x]), x0[None], covariance=True
+    )
+    return (alone.x, alone.covariance), (batch.x[0], batch.covariance[0])
+
+
+@pytest.mark.parametrize("noise", [0, 0.3])
+@pytest.mark.parametrize(
+    ("centre", "width", "dtype"),
+    [(6563, 0.5, torch.float32), (6563, 0.05, torch.float32), (1.7e9, 0.01, torch.float64)],
+)
+def test_a_peak_far_from_zero(centre, width, dtype, noise):
+    t = centre + width * torch.linspace(-5, 5, 80, dtype=dtype)
+
+    def peak(p):
+        return p[0] * (-(((t.to(p) - p[1]) / p[2]) ** 2) / 2).exp() + p[3]
+
+    truth = t.new_tensor([10, centre, width, 1])
+    y = peak(truth) + noise * torch.randn_like(t)
+
+    def loss(p):
+        return (peak(p) - y).square().sum()
+
+    for x, covariance in in_both_forms(loss, truth):
+        assert_exact(covariance, loss, x, LIMIT[dtype])
+
+
+def test_diffusion_tensors_in_float32():
+    x, y, z = functional.normalize(torch.randn(64, 3)).T
+    A = functional.pad(-1000 * torch.stack([x * x, y * y, z * z, x * y, x * z, y * z]), (1, 0))
+    start = torch.tensor([[300, 1e-3, 1e-3, 1e-3, 0, 0, 0]])
+    signal = 300 * ((start[:, 1:] + 1e-4 * torch.randn(1000, 6)) @ A).exp()
+
+    def loss(p, signal):
+        return (p[:, :1] * (p[:, 1:] @ A).exp() - signal).square().sum(1)
+
+    fits = minimize_batch(loss, start, signal + 15 * torch.randn_like(signal), covariance=True)
+    assert fits.covariance.isfinite().all()
+
+
+def test_counts_whose_loss_has_a_large_offset_in_float32():
+    t = torch.linspace(0, 25, 128)
+    counts = torch.poisson(1e5 * (-t / 2.5).exp() + 1)
+
+    def loss(p):
+        mean = p[0] * (-t.to(p) / p[1]).exp() + p[2]
+        return (mean - counts * mean.log()).sum()
+
+    for x, covariance in in_both_forms(loss, torch.tensor([1e5, 2.5, 1])):
+        assert_exact(covariance, loss, x, LIMIT[torch.float32])
+
+
+@DTYPES
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize(
+    "amplitude",
+    [lambda a, b: a * b.exp(), lambda a, b: a * a + b * b, lambda a, b: a + 0.01 * b],
+    ids=["a exp(b)", "circle", "small share"],
+)
+def test_redundant_parameters_get_nan_and_the_others_their_errors(dtype, noise, amplitude):
+    t = torch.linspace(0, 4, 50, dtype=dtype)
+    y = 6 * (-0.8 * t).exp() + noise * torch.randn_like(t)
+
+    def loss(height, rate):
+        return (height * (-rate * t.to(rate)).exp() - y).square().sum()
+
+    reduced = minimize(lambda p: loss(*p), vector(6, 0.8), covariance=True)
+    for _ in range(3):
+        start = 1 + torch.rand(3, dtype=dtype)
+        for _, covariance in in_both_forms(lambda p: loss(amplitude(p[0], p[1]), p[2]), start):
+            assert covariance[:2].isnan().all() and covariance[:, :2].isnan().all()
+            assert_near(covariance[2, 2] / reduced.covariance[1, 1], 1, 1e-3)
+
+
+def test_a_redundant_pair_is_undetermined_short_of_the_minimum_too():
+    job = Job(lambda x: 1 + (x.prod() - 1) ** 2, vector(1, 0.999))
+    with pytest.raises(ValueError, match=r"at \[0\], \[1\]\."):
+        job.opt.covariance(job.closure)
+
+
+@DTYPES
+def test_a_singular_hessian_does_not_cost_the_fit(device, dtype):
+    def loss(x):
+        return 1 + (x[0] + x[1] - 1) ** 2 + 2 * (x[2] - 3) ** 2 + (x[3] + 1) ** 2
+
+    with pytest.raises(ValueError, match=r"`covariance`.*`result`") as caught:
+        minimize(loss, torch.zeros(4, dtype=dtype).to(device), bounds=(0, 9), covariance=True)
+    assert ("float64" in str(caught.value)) == (dtype == torch.float32)
+    result, covariance = caught.value.result, caught.value.covariance.cpu()
+    assert result.converged and result.covariance is caught.value.covariance
+    assert_near(result.x[2], 3, 1e-3)
+    assert covariance[:2].isnan().all() and covariance[:, :2].isnan().all()
+    assert_near(covariance[2:, 2:], [[0.25, 0], [0, 0]], 1e-3)
+
+
+def test_a_float32_loss_that_arrives_as_a_float():
+    t = torch.linspace(0, 1, 50)
+    y = 2 * (-1.5 * t).exp() + 0.3 + 0.01 * torch.randn(50)
+
+    def loss(w):
+        return (w[0] * (-w[1] * t.to(w)).exp() + w[2] - y).square().sum()
+
+    job = Job(lambda w: loss(w.float()), minimize(loss, vector(1, 1, 1)).x)
+    assert_exact(job.opt.covariance(lambda: job.closure().item()), loss, job.x, 2e-3)
+
+
+@pytest.mark.parametrize("raises", [False, True])
+def test_a_minimum_beside_the_edge_of_its_domain(raises):
+    def loss(x):
+        return 5e4 + (x[0] - 5) ** 2 + (x[0] + x[1] - 5.3) ** 2
+
+    def closure():
+        if job.x[1] <= 0 and raises:
+            raise ValueError("outside")
+        return job.closure() if job.x[1] > 0 else math.inf
+
+    job = Job(loss, torch.tensor([5, 0.3]))
+    assert_exact(job.opt.covariance(closure), loss, job.x, 2e-3)
+
+
+@pytest.mark.parametrize("index", range(4))
+def test_a_valley_beside_a_bound_in_float32(index):
+    t = torch.linspace(0, 4, 50)
+    y = 6 * (-0.8 * t).exp() + 2 * (-3 * t).exp() + 0.02 * torch.randn(50)
+
+    def loss(p):
+        return (p[::2] @ (-p[1::2, None] * t.to(p)).exp() - y).square().sum()
+
+    x = minimize(loss, torch.tensor([6, 0.8, 2, 3])).x
+    job = Job(loss, x, bounds=(0.9999 * x * torch.eye(4)[index], None))
+    assert_exact(job.opt.covariance(job.closure), loss, x, 2e-3)
+
+
+def test_max_memory_counts_the_peak():
+    n = 150
+    job = Job(lambda x: 1 + bowl(x), torch.ones(n, dtype=torch.float64))
+    with Allocations() as seen:
+        job.opt.covariance(job.closure)
+    # The eigensolver's workspace, of two matrices, is not seen here, but comes beside only four.
+    assert MATRICES - 3 < seen.peak / (8 * n * n) <= MATRICES

@@ -37,7 +37,7 @@ def check(rows: Rows, runs: Runs) -> None:
     is_cut_off = runs.have_grown(rows.eps**-0.5) & (points.loss < -runs.first_loss.abs()) & is_steep
 
     runs.code = torch.full_like(runs.code, code_of(Status.SEARCH_FAILED))
-    runs.mark(finding.is_in_a_valley, code_of(Status.STALLED))
+    runs.mark(finding.is_hidden, code_of(Status.STALLED))
     runs.mark(finding.is_blocked, code_of(Status.NON_FINITE))
     runs.mark(passes, code_of(Status.PRECISION_LIMIT))
     runs.mark(goes_on, ITERATING)
@@ -45,11 +45,12 @@ def check(rows: Rows, runs: Runs) -> None:
     runs.mark(is_unbounded | (is_cut_off & ~goes_on), code_of(Status.UNBOUNDED))
 
     is_near = lowest.x.abs().amax(1) <= UNPAID_GROWTH * points.x.abs().amax(1)
-    moves = ~(passes | is_noisier) & (lowest.loss < points.loss) & (has_lower_point | is_near)
+    gain = points.loss - lowest.loss
+    moves = ~is_noisier & (gain > passes * runs.noise(rows.eps)) & (has_lower_point | is_near)
     runs.points, runs.iterations = points.unless(moves, lowest), runs.iterations + moves
     runs.H = where(finding.offers_H, finding.H, runs.H)
     runs.is_calibrated = runs.is_calibrated | finding.offers_H
-    runs.loss_at_check = torch.where(is_noisier, runs.loss_at_check, lowest.loss)
+    runs.loss_at_check = torch.where(is_noisier, runs.loss_at_check, runs.points.loss)
     runs.measured_noise = measured * is_noisier
 
 

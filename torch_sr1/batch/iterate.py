@@ -23,6 +23,10 @@ from .runs import ITERATING, TO_CHECK, Runs, code_of
 MAX_TRIALS, FIRST_CHECK = 20, 64
 # The share of its stride that a search takes where the slopes say nothing of the minimum.
 BLIND_STRIDE = 0.4
+# The first step's length is a guess, so it must gain this share of what its slope promises, which
+# is half of what a parabola's minimum gains. One that gains less may have thrown a peak beyond the
+# data, and the whole batch would wait for that row.
+FIRST_DECREASE = 0.25
 
 
 @dataclass
@@ -113,7 +117,8 @@ def _round(rows: Rows, live: Live) -> None:
     by_loss, by_slopes = trial.loss - start.loss, t * (search.slope + slope) / 2
     is_hidden = (by_loss.abs() <= noise) & (by_slopes.abs() <= runs.ceiling(eps).maximum(noise))
     change = torch.where(is_hidden, by_slopes, by_loss)
-    has_fallen = (change <= SUFFICIENT_DECREASE * t * search.slope) & (search.slope < 0)
+    required = torch.where(runs.iterations == 0, FIRST_DECREASE, SUFFICIENT_DECREASE)
+    has_fallen = (change <= required * t * search.slope) & (search.slope < 0)
     is_enough = (
         (slope >= STRONG.c2 * search.slope) | at_the_box | (search.trials >= MAX_REFINEMENTS)
     )
@@ -143,6 +148,10 @@ def _round(rows: Rows, live: Live) -> None:
     is_due = (live.small_steps >= NEGLIGIBLE_STEPS - 1) | (runs.iterations >= live.check_at)
     # No trial is spent on a decrease that nothing could show.
     is_due |= -live.search.slope <= runs.negligible(eps)
+    # Nor on one that the rounding of a parameter far from zero would undo.
+    is_narrowing = live.search.high < torch.inf
+    promised = -live.search.slope * torch.where(is_narrowing, live.search.t, 1.0)
+    is_due |= promised <= runs.worth_of_rounding(eps)
     runs.mark(is_stuck | is_due | (is_over & is_refused) | _is_on_a_tail(runs, eps), TO_CHECK)
     runs.mark(runs.have_grown(RUNAWAY) | (trial.loss == -torch.inf), code_of(Status.UNBOUNDED))
 

@@ -20,7 +20,20 @@ def dot(one: Tensor, other: Tensor) -> Tensor:
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Not by bmm, which is slower on small matrices and may use TF32."""
-    return dot(matrices, vectors[:, None, :])
+    return (rows_innermost(matrices).permute(1, 2, 0) * rows_innermost(vectors).T).sum(1).T
+
+
+def rows_innermost(tensor: Tensor) -> Tensor:
+    """The same tensor, stored so that a kernel's inner loop runs over the rows and not over n."""
+    return tensor.movedim(0, -1).contiguous().movedim(-1, 0)
+
+
+def _taken(tensor: Tensor, indices: Tensor) -> Tensor:
+    """These rows, stored as the tensor is."""
+    if tensor.is_contiguous():
+        return tensor.index_select(0, indices)
+    moved = tensor.movedim(0, -1)
+    return moved.gather(-1, indices.expand(*moved.shape[:-1], -1)).movedim(-1, 0)
 
 
 def where(mask: Tensor, one: Tensor | float, other: Tensor) -> Tensor:
@@ -39,9 +52,7 @@ class PerRow:
 
     def take(self: Self, indices: Tensor) -> Self:
         def part(value: "Tensor | PerRow") -> "Tensor | PerRow":
-            return (
-                value.index_select(0, indices) if isinstance(value, Tensor) else value.take(indices)
-            )
+            return _taken(value, indices) if isinstance(value, Tensor) else value.take(indices)
 
         return replace(self, **{f.name: part(getattr(self, f.name)) for f in fields(self)})
 
@@ -116,7 +127,7 @@ class Rows:
         x = x.nan_to_num().clamp_(-largest, largest)
         given = (box.clamp_(x) if box else x).to(self._fun.x0.dtype)
         loss, gradient = (part.to(self.dtype) for part in self._fun(row, given))
-        x = given.to(self.dtype)
+        x, gradient = rows_innermost(given.to(self.dtype)), rows_innermost(gradient)
         self.evaluations.index_add_(0, row, torch.ones_like(row))
         if box:
             # An infinite slope that pushes against a bound only holds x there.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..method.update import measured
-from .rows import dot, times, where
+from .rows import dot, times
 
 
 def first_trial(slope: Tensor, decrease: Tensor) -> Tensor:
@@ -20,7 +20,7 @@ def remembered_decrease(before: Tensor, latest: Tensor) -> Tensor:
 
 
 def updated(H: Tensor, u: Tensor, y: Tensor, c: Tensor, bend: Tensor) -> tuple[Tensor, Tensor]:
-    """H after the pair (u, y) with c = u'H^-1 u, and which rows took it in."""
+    """H after the pair (u, y) with c = u'H^-1 u, and the rows in which that H is sound."""
     factor = (1 + measured.AHEAD * bend / dot(u, y)).clamp(measured.LEAST_BEND, measured.MOST_BEND)
     y = y * factor[:, None]
     Hy = times(H, y)
@@ -44,4 +44,4 @@ def updated(H: Tensor, u: Tensor, y: Tensor, c: Tensor, bend: Tensor) -> tuple[T
         root = vector * weight.abs().sqrt()[:, None]
         new.addcmul_((root * weight.sign()[:, None])[:, :, None], root[:, None, :])
     is_sound = (a.minimum(b).minimum(c) > 0) & new.sum((1, 2)).isfinite()
-    return where(is_sound, new, H), is_sound
+    return new, is_sound

@@ -29,7 +29,7 @@ class Runs(PerRow):
     origin: Tensor
     """The x at which the run began."""
     loss_at_check: Tensor
-    """The lowest loss that the last check saw."""
+    """The loss that the last check left."""
     measured_noise: Tensor
     """The loss's rounding error, where a check has measured it for this point."""
 
@@ -55,6 +55,11 @@ class Runs(PerRow):
     def negligible(self, eps: float) -> Tensor:
         """In float64, a decrease below the loss's last digit leaves x right to eight digits."""
         return self.points.loss.abs().mul(max(eps**1.5, torch.finfo(torch.float64).eps))
+
+    def worth_of_rounding(self, eps: float) -> Tensor:
+        """What one rounding of every parameter does to the loss at least, as far as H knows."""
+        worth = (eps * self.points.x).square() / self.H.diagonal(0, 1, 2)
+        return worth.sum(1).nan_to_num(0, 0, 0) * self.is_calibrated
 
     def have_grown(self, factor: float) -> Tensor:
         """Which rows' parameters have grown by this factor while the loss fell."""

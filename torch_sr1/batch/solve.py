@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -13,6 +14,7 @@ from ..curvature.diagonal import starting_diagonal
 from ..measure.covariance import inverses_of_hessians
 from ..measure.differences import Differences
 from ..options import check_option
+from ..problem.arrays import tensor_if_array
 from ..problem.bounds import read_box
 from ..problem.box import Box
 from ..problem.closure import uncompiled
@@ -21,7 +23,7 @@ from ..report import CONVERGED, BatchResult, Status
 from .check import check
 from .function import RowFunction
 from .iterate import iterate
-from .rows import Points, Rows, indices_of, where
+from .rows import Points, Rows, indices_of, rows_innermost, where
 from .runs import ITERATING, STATUSES, TO_CHECK, Runs, code_of
 
 # A row's memory at its peak, in n x n matrices and in vectors.
@@ -32,8 +34,8 @@ MATRICES, VECTORS = 16, 64
 @torch.inference_mode(False)
 def minimize_batch(
     fun: Callable[..., Tensor],
-    x0: Tensor,
-    *data: Tensor,
+    x0: Tensor | NDArray[Any],
+    *data: Tensor | NDArray[Any],
     bounds: tuple[Any, Any] | None = None,
     max_iter: int = 1000,
     tolerance_grad: float | None = None,
@@ -54,17 +56,17 @@ def minimize_batch(
         max_memory: Bytes for the method's own tensors. A larger batch runs in chunks.
         progress: Show a bar with the rows that are done.
     """
-    _check_shapes(x0, data)
+    x0, *tensors = _as_tensors(x0, data)
     max_iter = int(check_option("max_iter", max_iter))
     tolerance_grad = check_option("tolerance_grad", tolerance_grad) or 0.0
-    x0, (count, n) = x0.detach(), (len(x0), math.prod(x0.shape[1:]))
+    count, n = len(x0), math.prod(x0.shape[1:])
     leaf = x0.clone().requires_grad_()
     flat = FlatParameters([leaf])
     box = read_box([{"params": [leaf], "param_names": ["x0"], "bounds": bounds}], flat)
     size = _rows_in_a_chunk(n, flat.dtype.itemsize, check_option("max_memory", max_memory))
 
     box = box and Box(*(side.view(count, n) for side in box))
-    whole, parts = RowFunction(fun, x0, [tensor.detach() for tensor in data], box), []
+    whole, parts = RowFunction(fun, x0, tensors, box), []
     with torch.no_grad(), tqdm(desc="SR1CS", total=count, disable=not progress) as bar:
         for start in range(0, count or 1, size):
             chunk = slice(start, start + size)
@@ -79,7 +81,7 @@ def minimize_batch(
 
     x, loss, codes, iterations, evaluations, *matrices = map(torch.cat, zip(*parts, strict=True))
     return BatchResult(
-        x=x.to(x0.dtype).view(x0.shape),
+        x=x.to(x0.dtype).contiguous().view(x0.shape),
         loss=loss,
         converged=(codes[:, None] == codes.new_tensor(list(map(code_of, CONVERGED)))).any(1),
         status=np.array(STATUSES, dtype=object)[codes.cpu().numpy()],
@@ -96,9 +98,10 @@ def _started(rows: Rows, x: Tensor) -> Runs:
     points = rows.probe(given, torch.zeros_like(x), is_finite)
     is_sound, zeros = points.loss.isfinite(), torch.zeros_like(row)
     points = given.unless(is_sound, points)
+    points.x, points.gradient = map(rows_innermost, (points.x, points.gradient))
     # Any size will do until a step has measured it. This one keeps g'd in range.
     scale = 1 / points.gradient.abs().amax(1, keepdim=True).clamp(min=1 / rows.limits.max)
-    H = torch.diag_embed(_starting_diagonals(points) * scale)
+    H = rows_innermost(torch.diag_embed(_starting_diagonals(points) * scale))
     code = torch.where(is_sound, ITERATING, code_of(Status.NON_FINITE))
     first, none = (points.loss, points.x), torch.zeros_like(points.loss)
     return Runs(points, H, zeros.bool(), code, zeros, *first, none + torch.inf, none)
@@ -131,28 +134,44 @@ def _covariances(rows: Rows, runs: Runs) -> Tensor:
 
     def change_at(move: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
         probe = rows.probe(points, move, wanted & is_sound)
-        return probe.x - points.x, probe.gradient - points.gradient
+        change = where(probe.loss.isfinite(), probe.gradient - points.gradient, probe.x * torch.nan)
+        return probe.x - points.x, change
 
-    around = Differences(points.x, points.loss, box, rows.eps, change_at, lambda m: bool(m.any()))
+    around = Differences(
+        points.x, points.loss, points.gradient, box, rows.eps, change_at, lambda m: bool(m.any())
+    )
     free = points.x.isfinite() if box is None else (box.lower < points.x) & (points.x < box.upper)
-    matrices, undetermined = inverses_of_hessians(around, free & is_sound[:, None])
-    return where(undetermined.any(1) | ~is_sound, torch.nan, matrices)
+    return where(~is_sound, torch.nan, inverses_of_hessians(around, free & is_sound[:, None]))
 
 
-def _check_shapes(x0: Tensor, data: tuple[Tensor, ...]) -> None:
-    if not isinstance(x0, Tensor) or not x0.is_floating_point():
-        got = x0.dtype if isinstance(x0, Tensor) else type(x0).__name__
-        raise TypeError(f"x0 must be a real floating-point tensor; got {got}")
+def _as_tensors(given_x0: object, given_data: tuple[object, ...]) -> list[Tensor]:
+    """x0 and the data, each with a row for every problem. Arrays join the tensors' device."""
+    devices = [given.device for given in (given_x0, *given_data) if isinstance(given, Tensor)]
+
+    def converted(given: object, name: str) -> Tensor:
+        tensor = tensor_if_array(given, name)
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"{name} must be a tensor or an array; got a {type(given).__name__}")
+        if tensor.layout != torch.strided:
+            raise TypeError(f"{name} is sparse. Pass {name}.to_dense(), or its values and indices.")
+        return tensor.to(devices[0]) if devices and tensor is not given else tensor.detach()
+
+    x0 = converted(given_x0, "x0")
+    data = [converted(given, f"data[{index}]") for index, given in enumerate(given_data)]
+    if not x0.is_floating_point():
+        raise TypeError(f"x0 must be real and floating-point; got {x0.dtype}")
     if x0.ndim == 0 or 0 in x0.shape[1:]:
         raise ValueError(f"x0 must have a row of numbers for each problem; got {tuple(x0.shape)}")
+    if data and data[0].ndim and len(x0) == 1:
+        x0 = x0.expand(len(data[0]), *x0.shape[1:])
     for index, tensor in enumerate(data):
-        if not isinstance(tensor, Tensor):
-            raise TypeError(f"data[{index}] must be a tensor; got a {type(tensor).__name__}")
         if tensor.shape[:1] != x0.shape[:1]:
             raise ValueError(
                 f"data[{index}] has shape {tuple(tensor.shape)}, and x0 has {len(x0)} rows. Each "
-                "tensor of data needs as many. Let fun close over what all rows share."
+                "tensor of data needs as many. To repeat one start for all rows, pass x0[None]. "
+                "Let fun close over any data that all rows share."
             )
+    return [x0.contiguous(), *data]
 
 
 def _rows_in_a_chunk(n: int, itemsize: int, max_memory: int) -> int:

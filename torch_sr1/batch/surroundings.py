@@ -26,8 +26,8 @@ class Finding(NamedTuple):
     is_blocked: Tensor
     """Whether the way on leads out of the domain."""
     gradient_is_wrong: Tensor
-    is_in_a_valley: Tensor
-    """Whether the gradient is sound, and the predicted decrease lies along a soft direction."""
+    is_hidden: Tensor
+    """Whether the gradient is sound, and the decrease lies in a valley or was seen only in part."""
     H: Tensor
     """The measured Hessian's inverse, made positive definite."""
     offers_H: Tensor
@@ -59,6 +59,11 @@ class Surroundings:
             wanted = wanted & ~(loss < self.points.loss - noise)
         is_blocked = loss.isnan() | ~hessians.changes.isfinite().all(1)
 
+        # Where the rounding of one parameter sets the noise, the others can still be refined.
+        self.attempt(
+            d, (predicted <= noise) & (predicted > eps ** (2 / 3) * self.points.loss.abs())
+        )
+
         passes = (predicted <= noise) & hessians.is_settled
         has_kink = self.has_kink_along(d, passes & (predicted > eps**0.5 * noise))
         passes &= ~has_kink
@@ -75,10 +80,12 @@ class Surroundings:
         passes &= ((again.loss - self.points.loss).abs() <= noise) & ~self.has_lower_point
 
         length = (d / hessians.steps).nan_to_num(0, 0, 0).norm(dim=1)
-        is_in_a_valley = 2 * predicted < single.VALLEY * hessians.target * length**2
-        is_in_a_valley &= hessians.is_settled & ~is_wrong & ~has_kink
+        is_hidden = 2 * predicted < single.VALLEY * hessians.target * length**2
+        seen = self.points.loss - self.rows.lowest(self.points.row).loss
+        is_hidden |= seen > single.NEAR_THE_NOISE * predicted
+        is_hidden &= hessians.is_settled & ~is_wrong & ~has_kink
         offers_H = hessians.is_settled & (predicted > noise)
-        return Finding(passes, is_blocked, is_wrong, is_in_a_valley, H, offers_H)
+        return Finding(passes, is_blocked, is_wrong, is_hidden, H, offers_H)
 
     def decompose(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The scaled Hessian's eigenvalues in rising order, and the moves along its eigenvectors.
@@ -91,7 +98,7 @@ class Surroundings:
         values, vectors = eigh((matrix + matrix.mT) / 2)
         is_soft = values.abs().amin(1) < SOFT_IN_ERRORS * rows.eps**0.25
         of_free = replace(hessians, steps=hessians.steps * free, matrix=matrix)
-        anew = along_eigenvectors(rows, points, of_free, vectors, is_soft)
+        anew = along_eigenvectors(rows, points, of_free, values, vectors, is_soft)
         held = vectors * ~free[:, :, None]
         anew += product(held.mT, held)
         # Only the lower triangle is read, where each entry is from the softer direction's probe.

@@ -1,9 +1,14 @@
 """The inverse of the Hessian, from two passes of differences of the gradient.
 
-The first pass moves one parameter at a time, by a step that changes the loss by a small, common
-target. Inverting that matrix would magnify its errors by its condition number. So the second pass
-moves along its eigenvectors, each scaled to the same change, and gives a matrix near the identity.
+The first pass moves one parameter at a time. Inverting that matrix would magnify its errors by its
+condition number. So the second pass moves along its eigenvectors, each scaled to change the loss
+alike, and gives a matrix near the identity: the whitened Hessian.
+
+A direction in which that matrix has no clear, positive curvature is undetermined, and so is every
+parameter with a share in it. The other parameters' covariances are those of the pseudo-inverse.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,120 +16,140 @@ from torch import Tensor
 from ..curvature.compression import eigh
 from ..curvature.tf32 import product
 from .differences import Differences
+from .first_pass import SHORTENING, first_pass, target_change
 
-# A step is right if it changes the loss by the target within this factor.
-STEP_TOLERANCE = 30.0
-# Each trial changes a step by at most this factor, so the trials span any units.
-MAX_STEP_FACTOR, MAX_STEP_TRIALS = 1e4, 12
-# A difference whose second-order term is above this share of the first shows no Hessian.
-MAX_BEND = 0.5
-# How often a move of the second pass may be shortened, where a valley curves.
-MAX_SHORTENINGS = 3
-# The second pass has eigenvalues near 1. Below this, a direction's curvature is the first's error.
+# The n x n matrices that are alive at the peak, with the eigensolver's own workspace.
+MATRICES = 7
+# How often a move of the second pass may be shortened, and by how much at once.
+MAX_SHORTENINGS, LEAST_FACTOR = 5, 1e-4
+# Along a curved valley the second-order term lies across the move, and extrapolation removes its
+# effect almost exactly. So it may be this many times larger, and the move shows more than rounding.
+VALLEY_LEEWAY = 7.0
+# The whitened Hessian has eigenvalues near 1. Below this, a curvature is the first pass's error.
 LEAST_EIGENVALUE = 0.02
-# A parameter is named if it has this share of the largest part in an undetermined direction.
-NAMED_SHARE = 0.05
+# Only an eigenvalue of the first pass that is below this may belong to a valley of minima.
+SOFT = 1e-2
+# A curvature is false if the step to the minimum could change it by this share of itself.
+MOST_CHANGE = 0.25
+# The whitened gradient is taken to be uncertain by this share of the root of the loss's noise.
+GRADIENT_ERROR = 0.01
+# A parameter has a share in an undetermined direction if, in the first pass's units, its part is
+# this share of the largest part there. So it has if its part is that share of its standard error.
+SHARE_OF_LARGEST, SHARE_OF_ERROR = 0.05, 0.3
 
 
-def inverses_of_hessians(around: Differences, free: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's inverse over its free parameters, and which of them are undetermined."""
-    target, count = _target(around, free), free.shape[1]
-    units, scaled, unsound = _first_pass(around, free, target)
-    # A matrix with a diagonal of ones has smaller eigenvalues, so what is not free comes last.
-    values, vectors = eigh(scaled + torch.diag_embed((count + 1.0) * ~free))
+def inverses_of_hessians(around: Differences, free: Tensor) -> Tensor:
+    """Each row's inverse over its free parameters. Undetermined rows and columns are NaN."""
+    target, count = target_change(around, free), free.shape[1]
+    units, scaled = first_pass(around, free, target)
+    is_measured = units > 0
+    # A matrix with a diagonal of ones has smaller eigenvalues, so what is left out comes last.
+    scaled.diagonal(0, 1, 2).add_((count + 1.0) * ~is_measured)
+    values, whitening = eigh(scaled)
+    del scaled
     # Smaller eigenvalues than this are lost in the first pass's error.
     lengths = values.abs().clamp(min=around.eps ** (2 / 3)).rsqrt()
-    whitening = units[:, :, None] * vectors * lengths[:, None, :]
-    is_real = torch.arange(count, device=free.device) < free.sum(1, keepdim=True)
-    is_real &= ~unsound.any(1, keepdim=True)
+    whitening.mul_(units[:, :, None]).mul_(lengths[:, None, :])
+    is_real = torch.arange(count, device=free.device) < is_measured.sum(1, keepdim=True)
+    moves, whitened = _second_pass(around, whitening, target, is_real, values < SOFT)
+    del whitening
 
-    pairs = [_measure(around, whitening, i, target, is_real[:, i]) for i in range(count)]
-    moves, products = torch.stack(pairs, 3).masked_fill_(~is_real[:, None, :], 0)
-    whitened = product(moves.mT, products).nan_to_num_(0, 0, 0)
-    values, vectors = eigh((whitened + whitened.mT) / 2 + torch.diag_embed(1.0 * ~is_real))
-    directions = product(moves, vectors)
-    parts = (directions / units[:, :, None]).nan_to_num_(0, 0, 0).abs_()
-    is_named = (parts >= NAMED_SHARE * parts.amax(1, keepdim=True)) & free[:, :, None]
-    undetermined = (is_named & (values <= LEAST_EIGENVALUE)[:, None, :]).any(2)
-    directions /= values.sqrt()[:, None, :]
-    return product(directions, directions.mT), undetermined | unsound
+    values, vectors = eigh(whitened)
+    directions, is_lost = product(moves, vectors), values <= LEAST_EIGENVALUE
+    del moves, whitened, vectors
+    roots = directions * torch.where(is_lost, 0.0, values.rsqrt())[:, None, :]
+    covariance = product(roots, roots.mT)
+    del roots
 
-
-def _target(around: Differences, free: Tensor) -> Tensor:
-    """eps^(2/3) of the loss balances a central difference's two errors.
-
-    A loss near zero gives no size. So a step also moves x by half of its digits.
-    """
-    eps, x = around.eps, around.x
-    signs = 1 - 2 * (torch.arange(x.shape[1], device=x.device) % 2)
-    move, change, _ = around.along(eps**0.5 * x * signs * free, free.any(1))
-    by_x = (move * change).abs().nan_to_num_(0, 0, 0).amax(1)
-    target = by_x.maximum(eps ** (2 / 3) * around.loss.abs())
-    return torch.where(target > 0, target, eps ** (2 / 3))
+    parts = directions.abs_().mul_(is_lost[:, None, :])
+    has_share = parts.amax(2) > SHARE_OF_ERROR * covariance.diagonal(0, 1, 2).sqrt()
+    parts.div_(units[:, :, None]).nan_to_num_(0, 0, 0)
+    has_share |= (parts > SHARE_OF_LARGEST * parts.amax(1, keepdim=True)).any(2)
+    undetermined = free & (has_share | ~is_measured)
+    return covariance.masked_fill_(undetermined[:, :, None] | undetermined[:, None, :], torch.nan)
 
 
-def _first_pass(around: Differences, free: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The diagonal's inverse roots, the Hessian in those units, and what showed no curvature."""
-    count = free.shape[1]
-    hessian, bends = around.x.new_empty(*free.shape, count), torch.empty_like(around.x)
-    for i in range(count):
-        move, change, bend = around.along(_step_of(around, i, target, free[:, i]), free[:, i])
-        hessian[:, i], bends[:, i] = change / move[:, i, None], bend[:, i] / change[:, i]
-    hessian.masked_fill_(~(free[:, :, None] & free[:, None, :]), 0)
-    diagonal = hessian.diagonal(0, 1, 2)
-    is_sound = hessian.isfinite().all(2) & (diagonal > 0) & (bends.abs() < MAX_BEND)
-    units = torch.where(is_sound, diagonal.rsqrt(), 0.0)
-    hessian.mul_(units[:, :, None]).mul_(units[:, None, :]).nan_to_num_(0, 0, 0)
-    return units, (hessian + hessian.mT) / 2, free & ~is_sound
+def _second_pass(
+    around: Differences, whitening: Tensor, target: Tensor, is_real: Tensor, is_soft: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The moves along the columns of `whitening`, as taken, and the Hessian in their basis."""
+    moves, products = torch.empty_like(whitening), torch.empty_like(whitening)
+    third_derivatives = torch.empty_like(around.x)
+    for i in range(whitening.shape[2]):
+        (moves[:, :, i], products[:, :, i]), third_derivatives[:, i] = _measure(
+            around, whitening, i, target, is_real[:, i], is_soft[:, i]
+        )
+    for matrix in (moves, products):
+        matrix.masked_fill_(~is_real[:, None, :], 0).nan_to_num_(0, 0, 0)
+    whitened = product(moves.mT, products)
+    del products, matrix
+
+    # Along a curved valley of minima, a slope across the valley shows as a curvature. That is
+    # false if the step to the valley's floor could change it by as much as its own size.
+    slope = product(around.gradient[:, None, :], whitening)[:, 0].norm(dim=1)
+    slope += GRADIENT_ERROR * (around.eps ** (2 / 3) * around.loss.abs()).sqrt()
+    change = third_derivatives * slope[:, None]
+    is_false = is_real & is_soft & ~(change <= MOST_CHANGE * whitened.diagonal(0, 1, 2))
+    # The move along such a valley leaves it, so only the other moves' products are of use.
+    whitened = torch.where(is_false[:, None, :], whitened.mT, whitened)
+    whitened.masked_fill_(is_false[:, :, None] & is_false[:, None, :], 0)
+    whitened = whitened.add(whitened.mT).div_(2)
+    whitened.diagonal(0, 1, 2).add_(1.0 * ~is_real)
+    return moves, whitened
 
 
-def _step_of(around: Differences, index: int, target: Tensor, wanted: Tensor) -> Tensor:
-    """A move of one parameter that changes the loss by about the target."""
-    move, x = torch.zeros_like(around.x), around.x[:, index]
-    move[:, index] = torch.where(x == 0, 1.0, x) * around.eps ** (1 / 3)
-    if around.box is not None:
-        is_wider = around.box.room(around.x, move) >= around.box.room(around.x, -move)
-        move = torch.where(is_wider, move, -move)
-    for _ in range(MAX_STEP_TRIALS):
-        taken, change = (part[:, index] for part in around.at(move, wanted))
-        ratio, share = (taken * change).abs() / target, taken / move[:, index]
-        is_at_a_bound = (share > 0) & (share < 1 / 2) & (ratio < 1)
-        is_right = (ratio > 1 / STEP_TOLERANCE) & (ratio < STEP_TOLERANCE)
-        wanted = wanted & ~(is_right | is_at_a_bound)
-        if not around.any(wanted):
-            break
-        factor = ratio.rsqrt().nan_to_num(0).clamp(1 / MAX_STEP_FACTOR, MAX_STEP_FACTOR)
-        move *= torch.where(wanted, factor, 1.0)[:, None]
-    return move
+class _Trial(NamedTuple):
+    pair: Tensor
+    """A move, stacked on its product with the Hessian. Both are divided by `length`."""
+    length: Tensor
+    """As a multiple of the column."""
+    second_order: Tensor
+    """The size of the whitened second-order term, over that of the first."""
 
 
 def _measure(
-    around: Differences, whitening: Tensor, column: int, target: Tensor, wanted: Tensor
-) -> Tensor:
-    """A move along this column, of about its length, stacked on its product with the Hessian."""
+    around: Differences,
+    whitening: Tensor,
+    column: int,
+    target: Tensor,
+    wanted: Tensor,
+    is_soft: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Along one column: `_Trial.pair` over a nearly linear move, and the third derivative."""
     direction = whitening[:, :, column]
-    largest = direction.abs().argmax(1, keepdim=True)
-    # Below the first, a difference's error is negligible. Below the second, it can be removed.
-    negligible, removable = 10 * around.eps ** (1 / 3), around.eps ** (1 / 5)
+    # Below the first share, the second-order term is negligible. Below the second, it is removable.
+    negligible = 10 * around.eps ** (1 / 3)
+    removable = torch.where(is_soft, VALLEY_LEEWAY, 1) * around.eps ** (1 / 5)
 
-    def at(length: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        move, change, bend = around.along(direction * length[:, None], rows)
-        taken = move.gather(1, largest) / direction.gather(1, largest)
-        share = (product(bend[:, None, :], whitening)[:, 0] / taken).norm(dim=1)
-        return torch.stack([move, change]) / taken, share.nan_to_num(torch.inf, torch.inf)
+    def at(length: Tensor, rows: Tensor) -> _Trial:
+        move, change, second_order = around.along(direction * length[:, None], rows)
+        # Rounding may take all of one entry of the move, but the box shortens all entries alike.
+        taken = (move / direction).nan_to_num(0, 0, 0).abs().amax(1).minimum(length)
+        share = (product(second_order[:, None, :], whitening)[:, 0] / taken[:, None]).norm(dim=1)
+        pair = torch.stack([move, change]) / taken[:, None]
+        return _Trial(pair, taken.where(taken > 0, length), share.nan_to_num(torch.inf, torch.inf))
 
-    length = target.sqrt()
-    pair, bend = at(length, wanted)
+    best = at(target.sqrt(), wanted)
+    third_derivative = 2 * best.second_order / best.length
     for _ in range(MAX_SHORTENINGS):
-        if not around.any(is_long := wanted & (bend > removable)):
+        if not around.any(is_long := wanted & (best.second_order > removable)):
             break
-        shorter = length * (removable / bend / 2).clamp(min=1 / MAX_STEP_FACTOR)
-        its_pair, its_bend = at(shorter, is_long)
-        # A bend that a shorter move makes worse is rounding, which nothing removes.
-        is_better = is_long & ((its_bend < bend) | bend.isinf())
-        wanted, pair = wanted & (is_better | ~is_long), its_pair.where(is_better[:, None], pair)
-        length, bend = shorter.where(is_better, length), its_bend.where(is_better, bend)
-    if around.any(is_curved := wanted & (bend > negligible)):
-        extrapolated = (4 * at(length / 2, is_curved)[0] - pair) / 3  # Richardson's.
+        factor = (removable / best.second_order / 2).clamp(min=LEAST_FACTOR)
+        shorter = at(
+            best.length * factor.where(best.second_order.isfinite(), 1 / SHORTENING), is_long
+        )
+        # A second-order term that a shorter move makes worse is rounding, which nothing removes.
+        is_better = is_long & (
+            (shorter.second_order < best.second_order) | best.second_order.isinf()
+        )
+        wanted = wanted & (is_better | ~is_long)
+        best = _Trial(
+            shorter.pair.where(is_better[:, None], best.pair),
+            *(new.where(is_better, old) for new, old in zip(shorter[1:], best[1:], strict=True)),
+        )
+        third_derivative = third_derivative.minimum(2 * best.second_order / best.length)
+    pair = best.pair
+    if around.any(is_curved := wanted & (best.second_order > negligible)):
+        extrapolated = (4 * at(best.length / 2, is_curved).pair - pair) / 3  # Richardson's.
         pair = extrapolated.where(is_curved[:, None], pair)
-    return pair
+    return pair, third_derivative

@@ -6,7 +6,6 @@ Every tensor has a row for each problem, and only the `wanted` rows are evaluate
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..problem.box import Box
@@ -17,13 +16,17 @@ class Difference(NamedTuple):
     """The move that was asked for, as the box and the parameters' rounding leave it."""
     product: Tensor
     """Hessian move."""
-    bend: Tensor
-    """The second-order term that has been left out of `product`."""
+    second_order: Tensor
+    """The term in the square of the move, which has been left out of `product`."""
+
+    def where(self, rows: Tensor, other: "Difference") -> "Difference":
+        return Difference(*(a.where(rows[:, None], b) for a, b in zip(self, other, strict=True)))
 
 
 class Differences(NamedTuple):
     x: Tensor
     loss: Tensor
+    gradient: Tensor
     box: Box | None
     eps: float
     at: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -32,7 +35,7 @@ class Differences(NamedTuple):
     """Whether a mask has an entry set."""
 
     def along(self, move: Tensor, wanted: Tensor) -> Difference:
-        """Central where the box allows. Otherwise each part of the move goes to its wider side."""
+        """Central where the box allows. Otherwise one-sided, and in two parts if it must be."""
         if self.box is None:
             return self._central(move, wanted)
         ahead, behind = self.box.room(self.x, move), self.box.room(self.x, -move)
@@ -40,10 +43,12 @@ class Differences(NamedTuple):
         central = self._central(move, wanted & fits)
         share = (ahead.maximum(behind) / move.abs() / 2).nan_to_num(1).amin(1, keepdim=True)
         move = move * share.clamp(max=1)
-        one = self._one_sided(move * (ahead >= behind), wanted & ~fits)
-        other = self._one_sided(-move * (ahead < behind), wanted & ~fits)
-        parts = zip(central, one, other, strict=True)
-        return Difference(*(torch.where(fits[:, None], c, a - b) for c, a, b in parts))
+        # A move along a valley that is taken in two parts leaves the valley twice.
+        fits_ahead, fits_behind = 2 * move.abs() <= ahead, 2 * move.abs() <= behind
+        goes_ahead = (fits_ahead | (ahead >= behind)) & ~fits_behind.all(1, keepdim=True)
+        one = self._one_sided(move * goes_ahead, wanted & ~fits & goes_ahead.any(1))
+        other = self._one_sided(-move * ~goes_ahead, wanted & ~fits & ~goes_ahead.all(1))
+        return central.where(fits, Difference(*(a - b for a, b in zip(one, other, strict=True))))
 
     def _central(self, move: Tensor, wanted: Tensor) -> Difference:
         (up, rise), (down, fall) = self.at(move, wanted), self.at(-move, wanted)

@@ -1,18 +1,22 @@
 """`SR1CS.covariance`: a batch of one, and an error that names what is undetermined."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..problem.box import Box
-from ..problem.objective import Objective, Point
+from ..problem.objective import FLOAT32_EPS, Objective, Point
 from .covariance import inverses_of_hessians
 from .differences import Differences
 
 # Entries of one parameter that an error lists.
 MOST_NAMED = 12
+# The probes that show a loss's digits move x by multiples of this share, which float32 can see.
+DIGIT_PROBES, DIGIT_PROBE_SHARE = 4, 1e-5
 
 
 def inverse_of_hessian(objective: Objective, names: Sequence[str]) -> Tensor:
@@ -21,15 +25,28 @@ def inverse_of_hessian(objective: Objective, names: Sequence[str]) -> Tensor:
         point = objective.start()
         x, box = point.x, objective.box_at(point)
         is_free = x.isfinite() if box is None else (box.lower < x) & (x < box.upper)
-        free, covariance = is_free.nonzero()[:, 0], x.new_zeros(len(x), len(x))
-        if len(free) == 0:
-            return covariance
-        around = _differences(objective, point, free)
-        (inverse,), (undetermined,) = inverses_of_hessians(around, is_free[None, free])
-        if around.any(undetermined):
-            raise ValueError(_message(objective, names, free[undetermined].tolist()))
+        if len(free := is_free.nonzero()[:, 0]) == 0:
+            return x.new_zeros(len(x), len(x))
+        _learn_the_digits(objective, point)
+        (inverse,) = inverses_of_hessians(_differences(objective, point, free), is_free[None, free])
+        covariance = x.new_zeros(len(x), len(x))
         covariance[free[:, None], free] = inverse
-        return objective.agreed(covariance.view(-1)).view_as(covariance)
+        objective.agreed(covariance.view(-1))
+        undetermined = covariance.diagonal().isnan()
+        if not (indices := undetermined.nonzero()[:, 0].tolist()):
+            return covariance
+        error: Any = ValueError(_message(objective, names, indices))
+        error.covariance = covariance.masked_fill_(undetermined | undetermined[:, None], torch.nan)
+        raise error
+
+
+def _learn_the_digits(objective: Objective, point: Point) -> None:
+    """A loss that arrives as a float may have been computed in float32. A few more will show it."""
+    for count in range(1, DIGIT_PROBES + 1):
+        if objective.eps >= FLOAT32_EPS or objective.digits.has_more:
+            return
+        move = (point.x + (point.x == 0)) * (count * DIGIT_PROBE_SHARE)
+        objective.probe(point, objective.without_unused(move))
 
 
 def _differences(objective: Objective, point: Point, free: Tensor) -> Differences:
@@ -41,13 +58,15 @@ def _differences(objective: Objective, point: Point, free: Tensor) -> Difference
     def change_at(move: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
         if not is_any(wanted):
             return torch.zeros_like(move), torch.zeros_like(move)
-        gradient = objective.gradient_at(point.x.index_add(0, free, move[0]))
+        whole = torch.zeros_like(point.x).index_add_(0, free, move[0])
+        probe, slope, _ = objective.probe(point, whole)
+        gradient = point.x * math.nan if math.isnan(slope) else probe.smooth_gradient
         taken = objective.flat.read() - point.x
         return taken[None, free], (gradient - point.smooth_gradient)[None, free]
 
     box = objective.box and Box(*(side[None, free] for side in objective.box))
     x, loss = point.x[None, free], point.x.new_full((1,), point.loss)
-    return Differences(x, loss, box, objective.eps, change_at, is_any)
+    return Differences(x, loss, point.gradient[None, free], box, objective.eps, change_at, is_any)
 
 
 def _message(objective: Objective, names: Sequence[str], indices: list[int]) -> str:
@@ -59,8 +78,9 @@ def _message(objective: Objective, names: Sequence[str], indices: list[int]) -> 
         more = f" and {len(own) - MOST_NAMED} more" * (len(own) > MOST_NAMED)
         if own:
             words.append(f"{name} at {', '.join(entries)}{more}" if p.ndim else name)
+    or_float64 = ", or use float64" if objective.eps >= FLOAT32_EPS else ""
     return (
-        f"the Hessian is singular or indefinite, so there is no covariance. Undetermined: "
-        f"{'; '.join(words)}. Run to a minimum first, then drop what repeats or has no effect, "
-        "add a penalty, or use float64."
+        f"the Hessian is singular or indefinite. Undetermined: {'; '.join(words)}. Run to a "
+        f"minimum first, then drop what repeats or has no effect, or add a penalty{or_float64}. "
+        "This error's `covariance` has NaN for those entries, and the others' right values."
     )
