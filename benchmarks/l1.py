@@ -12,13 +12,14 @@ from statistics import median
 from typing import Any, NamedTuple
 
 import torch
-from sklearn.linear_model import Lasso, LogisticRegression
+from sklearn.linear_model import Lasso, LogisticRegression, lasso_path
 from torch import Tensor
 
 from examples.common.race import Trace, above_lowest, draw, panels, race, sr1cs, table
 from examples.common.sparse import is_sparse
-from torch_sr1 import minimize
+from torch_sr1 import SR1CS, minimize
 
+from .batch import seconds
 from .logistic import DATA_SETS, Case
 from .output import Result, evaluations_to_target
 from .peers import lbfgsb
@@ -74,10 +75,10 @@ class Penalised(NamedTuple):
             for digits in range(2, 15):
                 job = pool.apply_async(_fit, (self.peers[peer](tol=10.0**-digits), *self.data))
                 with suppress(multiprocessing.TimeoutError):
-                    weights, seconds = job.get(CAP_SECONDS)
+                    weights, took = job.get(CAP_SECONDS)
                     if self.loss(torch.from_numpy(weights)) > target:
                         continue
-                    return seconds
+                    return took
                 break
         return math.inf
 
@@ -113,6 +114,36 @@ def wide_lasso(rows: int = 200, columns: int = 2000) -> Penalised:
     return Penalised(lambda w: (X @ w - y).square().mean() / 2, columns, l1, data, peers)
 
 
+def path_row(rows: int, columns: int) -> list[object]:
+    """20 penalties, from the smallest that zeroes every weight down to a hundredth of that."""
+    problem = wide_lasso(rows, columns)
+    largest = torch.func.grad(problem.smooth)(problem.zeros()).abs().max().item()
+    penalties = (largest * torch.logspace(0, -2, 20, dtype=torch.float64)).tolist()
+
+    def ours(resets: bool) -> list[float]:
+        x, losses = problem.zeros().requires_grad_(), []
+        optimizer = SR1CS([x])
+        for l1 in penalties:
+            optimizer.param_groups[0]["l1"] = l1
+            if resets:
+                optimizer.reset()
+            losses.append(optimizer.solve(lambda: (f := problem.smooth(x)).backward() or f).loss)
+        return losses
+
+    def theirs(tol: float) -> list[float]:
+        weights = lasso_path(*problem.data, alphas=penalties, tol=tol, max_iter=10**6)[1].T
+        ends = zip(penalties, torch.from_numpy(weights), strict=True)
+        return [problem._replace(l1=l1).loss(x) for l1, x in ends]
+
+    first, lowest = problem.loss(problem.zeros()), torch.tensor(ours(False), dtype=torch.float64)
+    for digits in range(2, 15):
+        if (lowest.new_tensor(theirs(tol := 10.0**-digits)) <= lowest + 1e-10 * first).all():
+            break
+    peers = seconds(lambda: ours(True)), seconds(lambda: theirs(tol))
+    took = seconds(lambda: ours(False))
+    return [f"{rows} x {columns}", *(f"{took / peer:.2g}" for peer in peers)]
+
+
 def run(data: Path) -> Result:
     problems = {name: logistic(data, name) for name in DATA_SETS} | {"lasso": wide_lasso()}
     figure, axes = panels(len(problems), columns=3)
@@ -125,12 +156,15 @@ def run(data: Path) -> Result:
             counts.setdefault(label, []).append(evaluations_to_target(trace))
         ours = median(problem.run(target).seconds for _ in range(3))
         for peer, row in times.items():
-            seconds = problem.seconds_of(peer, target) if peer in problem.peers else None
-            below = "under " * (seconds == math.inf)
-            row.append("" if seconds is None else f"{below}{ours / min(seconds, CAP_SECONDS):.2g}")
+            took = problem.seconds_of(peer, target) if peer in problem.peers else None
+            below = "under " * (took == math.inf)
+            row.append("" if took is None else f"{below}{ours / min(took, CAP_SECONDS):.2g}")
         curves = above_lowest({label: trace.losses for label, trace in traces.items()})
         draw(panel, curves, name, "loss above the lowest")
-    return [
+    paths = [path_row(*shape) for shape in ((100, 500), (200, 1000), (300, 5000))]
+    tables = [
         table([title, *problems], [[label, *row] for label, row in rows.items()])
         for title, rows in (("evaluations", counts), ("SR1CS's time over that of", times))
-    ], figure
+    ]
+    header = ["a path's time over that of", "reset() at every value", "lasso_path"]
+    return [*tables, table(header, paths)], figure

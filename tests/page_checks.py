@@ -38,7 +38,11 @@ def reference_page(report, result, boxed, lasso, model, optimizer, resumed, fits
     assert by_scipy.x == pytest.approx([0.5, 0.25])
 
 
-def logistic_regression_page(model, errors, sparse, separable, with_rare, optimizer, closure, **_):
+def logistic_regression_page(
+    model, errors, sparse, path, separable, with_rare, optimizer, closure, **_
+):
+    assert path[0].abs().max() < 1e-6 < path[1].abs().max()
+    assert path[-1].count_nonzero() == 13
     assert model.weight[0].tolist() == pytest.approx([-1.40, -0.381, -145], rel=4e-3)
     assert errors.tolist() == pytest.approx([0.154, 0.0571, 19.0, 4.46], rel=4e-3)
     assert sparse.weight.count_nonzero() == 8

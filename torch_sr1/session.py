@@ -18,13 +18,17 @@ from .method.state import State
 from .method.update.paper import Corrections, first_H
 from .method.update.rule import Rule
 from .options import Options, read_options
+from .problem.bounds import are_equal
 from .problem.box import Box
 from .problem.group_options import FlatOptions
-from .problem.objective import Objective
+from .problem.objective import Objective, Point
 from .problem.parameters import FlatParameters
 from .problem.ranks import Ranks, Roughly, several_ranks_are_running
 from .report import Report
 from .saved import checkpoint
+
+# A penalty that changes while more than this share of the weights is zero starts a new H.
+MOSTLY_ZERO = 0.5
 
 RuleMaker = Callable[[Options, Objective, Corrections], Rule]
 
@@ -129,6 +133,8 @@ class Session:
         if state is not None:
             objective.digits = replace(state.digits)  # A start that fails changes nothing.
         start, digits = objective.start(), objective.digits
+        if state is not None and _has_outlived_its_H(state, start, objective):
+            state = self.state = None
         corrections = state.corrections if state else Corrections()
         rule = make_rule(setting.options, objective, corrections)
         if state is None:
@@ -169,6 +175,19 @@ class Session:
         if message not in self.warned:
             self.warned.add(message)
             warnings.warn(message, UserWarning, stacklevel=2)
+
+
+def _has_outlived_its_H(state: State, start: Point, objective: Objective) -> bool:
+    """Whether this is the next penalty of a sparse path.
+
+    Each solve for the many weights at zero costs more as H grows, and what H has learnt on other
+    sets of free weights saves too few iterations to pay for that.
+    """
+    l1, H = objective.l1, state.descent.H
+    if l1 is None or H.plan.starts_dense or are_equal(state.l1, l1):
+        return False
+    (zeros,) = objective.read(((start.x == 0) & (l1 > 0)).sum().to(l1.dtype))
+    return zeros > MOSTLY_ZERO * H.n
 
 
 def _facts(setting: Setting, state: State | None, max_iter: int) -> dict[str, object]:

@@ -144,7 +144,7 @@ def test_a_run_resumes_bit_for_bit(correction, storage):
     [
         (-1, "l1 must be finite and >= 0.*'scale'"),
         (vector(1, math.nan), "l1 must be finite and >= 0.*'scale'"),
-        (math.inf, "l1 must be finite"),
+        (-math.inf, "l1 must be finite"),
         (torch.ones(3), r"l1 has shape \(3,\).*'scale', of shape \(2,\)"),
         ("strong", "l1 must be None"),
         (True, "l1 must be None"),
@@ -165,3 +165,29 @@ def test_a_complex_parameter_may_stand_beside_l1_but_not_have_it():
     optimizer.solve(closure_for(lambda: bowl(x) + (z - 1j).abs().square().sum()))
     assert x == 0
     assert_near(z, 1j, 1e-5)
+
+
+def test_an_infinite_l1_holds_a_weight_at_zero(device, correction):
+    x0, l1 = vector(1, 1, 1, device=device), vector(1, math.inf, 0)
+    result = minimize(lambda w: (w - 2).square().sum(), x0, l1=l1, covariance=True, **correction)
+    assert (result.converged, result.loss) == (True, pytest.approx(5.75))
+    assert_near(result.x, [1.5, 0, 2])
+    assert_near(result.covariance.diagonal(), [0.5, 0, 0.5])
+    with pytest.raises(ValueError, match="its bounds exclude zero"):
+        minimize(torch.sum, x0, l1=l1, bounds=(1, 2))
+
+
+@pytest.mark.parametrize(("l1", "starts_anew"), [(0.5, True), (1e-4, False)])
+def test_a_new_penalty_starts_a_new_H_while_most_of_many_weights_are_zero(l1, starts_anew):
+    centres = torch.randn(200, dtype=torch.float64) / 5
+
+    def next_on_the_path(resets):
+        job = Job(lambda x: (x - centres).cosh().sum() + x.sum() ** 2, 0 * centres, l1=l1)
+        job.solve()
+        job.opt.param_groups[0]["l1"] = l1 / 2
+        if resets:
+            job.opt.reset()
+        job.solve(max_iter=2)
+        return job.H
+
+    assert torch.equal(next_on_the_path(False), next_on_the_path(True)) == starts_anew

@@ -8,7 +8,7 @@ from torch import Tensor
 from .bounds import Side, are_equal, plain_bounds, read_box
 from .box import Box
 from .parameters import FlatParameters
-from .penalty import plain_l1, read_l1
+from .penalty import plain_l1, read_l1, without_infinities
 
 PLAIN_FORM_OF = {"bounds": plain_bounds, "l1": plain_l1}
 
@@ -36,6 +36,6 @@ class FlatOptions:
         now = [(layout, flat.device, flat.dtype), *sides]
         # By value, since a tensor or an array may have been changed in place.
         if len(now) != len(self._read_from) or not all(map(are_equal, now, self._read_from)):
-            self._vectors = read_box(groups, flat), read_l1(groups, flat)
+            self._vectors = without_infinities(read_box(groups, flat), read_l1(groups, flat))
             self._read_from = [item.clone() if isinstance(item, Tensor) else item for item in now]
         return self._vectors

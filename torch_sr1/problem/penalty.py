@@ -47,10 +47,22 @@ def read_l1(groups: Sequence[Mapping[str, Any]], flat: FlatParameters) -> Tensor
     for group, name, p in named_parameters(groups):
         l1 = plain_l1(group.get("l1"))
         weights = spread_over(p, 0.0 if l1 is None else l1, "l1", name)
-        if not ((weights >= 0) & (weights <= flat.largest)).all():
-            raise ValueError(f"l1 must be finite and >= 0, and is not for {name}")
+        if not (weights >= 0).all():
+            raise ValueError(f"l1 must be finite and >= 0, or inf, and is not for {name}")
         if p.is_complex() and weights.any():
             raise ValueError(f"{name} is complex, so it cannot have l1")
+        weights = weights.where(weights <= flat.largest, math.inf)
         parts.append(weights.repeat(2 if p.is_complex() else 1))
     whole = torch.cat(parts).to(flat.like) if parts else flat.like
     return whole if whole.any() else None
+
+
+def without_infinities(box: Box | None, l1: Tensor | None) -> tuple[Box | None, Tensor | None]:
+    """An infinite penalty holds its weight at zero, which is what a pair of bounds does."""
+    if l1 is None or not (is_held := l1.isinf()).any():
+        return box, l1
+    lower, upper = box or (torch.full_like(l1, -math.inf), torch.full_like(l1, math.inf))
+    if (is_held & ((lower > 0) | (upper < 0))).any():
+        raise ValueError("an infinite l1 holds a weight at zero, but its bounds exclude zero")
+    lower, upper, l1 = (vector.masked_fill(is_held, 0) for vector in (lower, upper, l1))
+    return Box(lower, upper), l1 if l1.any() else None
