@@ -139,3 +139,17 @@ def test_tf32_stays_on_for_the_closure_and_off_for_H(tf32, options):
     assert (products.in_tf32, products.total > 0, tf32_is_on()) == (0, True, True)
     if tf32 in ("high", "medium"):
         assert torch.get_float32_matmul_precision() == tf32
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="an older interface")
+@pytest.mark.parametrize("source", [torch.backends, torch.backends.cudnn], ids=["all", "CUDA"])
+def test_a_run_leaves_tf32_following_the_setting_that_it_inherits(source):
+    torch.backends.cuda.matmul.fp32_precision, source.fp32_precision = "none", "tf32"
+    try:
+        with MatrixProducts() as products:
+            Job(bowl, torch.randn(600), state_dtype=torch.float32, history_size=3).step()
+        assert (products.in_tf32, products.total > 0, tf32_is_on()) == (0, True, True)
+        source.fp32_precision = "ieee"
+        assert not tf32_is_on()
+    finally:
+        source.fp32_precision = "none"

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.optimize
+import torch
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, rosen, rosen_der
 
 from torch_sr1 import scipy_method
@@ -97,3 +98,33 @@ def test_what_cannot_work_is_refused_with_the_reason(arguments, cause):
 def test_the_package_imports_without_scipy():
     program = "import sys; sys.modules['scipy'] = None; import torch_sr1"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+@pytest.mark.parametrize("option", [{"maximize": True}, {"l1": 1.0}, {"process_group": object()}])
+def test_an_option_that_would_change_what_fun_means_is_refused_by_name(option):
+    with pytest.raises(ValueError, match=f"does not take the option {next(iter(option))}"):
+        scipy.optimize.minimize(rosen, [0, 0], method=scipy_method, options=option)
+
+
+def test_max_iter_is_maxiter():
+    options = {"max_iter": 3, "maximize": False}
+    assert scipy.optimize.minimize(rosen, [0, 0], method=scipy_method, options=options).nit == 3
+
+
+@pytest.mark.parametrize("jac", [rosen_der, None])
+def test_torchs_default_device_plays_no_part(jac):
+    with torch.device("meta"):
+        result = scipy.optimize.minimize(
+            rosen, [0, 0], jac=jac, bounds=[(-2, 2)] * 2, method=scipy_method
+        )
+        vector = np.array([1j, 2])[::-1]
+        assert result.hess_inv @ vector == pytest.approx(result.hess_inv.todense() @ vector)
+    assert result.x == pytest.approx([1, 1], abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["eps", "finite_diff_rel_step"])
+@pytest.mark.parametrize("step", [1e-4, 3e-3, 0.1, 1.0])
+def test_a_coarse_step_gives_no_false_success(name, step):
+    for fun in (rosen, lambda x: 1 + np.sum((x - 1) ** 2)):
+        result = scipy.optimize.minimize(fun, [-1.2, 1], method=scipy_method, options={name: step})
+        assert not result.success or result.fun - fun(np.ones(2)) < 1e-6

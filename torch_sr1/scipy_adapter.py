@@ -28,6 +28,13 @@ _WORDS = {
     Status.MAX_ITER: " STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT",
     Status.MAX_EVAL: " STOP: TOTAL NO. OF F,G EVALUATIONS EXCEEDS LIMIT",
 }
+_TOO_COARSE = "The differences are too coarse to find the minimum. Lower eps, or pass jac."
+# SR1CS's options that change what `fun` means, each with what to do in its place.
+_REFUSED = {
+    "maximize": "negate fun and jac",
+    "l1": "call torch_sr1.minimize",
+    "process_group": "average fun and jac over the ranks yourself",
+}
 _RESOLVED = "Finite differences show no further decrease. For more digits, pass jac."
 
 
@@ -64,6 +71,7 @@ def scipy_method(
         raise ValueError("scipy_method handles bounds but not constraints: use SLSQP for those.")
     x0 = np.array(x0, dtype=np.float32 if np.asarray(x0).dtype == np.float32 else float).ravel()
     function = Function(fun, jac if callable(jac) else None, args, x0)
+    maxiter = options.pop("max_iter", maxiter)
     settings, sides = {"tolerance_grad": tol, **_known(options)}, _sides(bounds, len(x0))
     if maxiter == 0:
         settings["lr"] = 0  # Evaluate, and take no step.
@@ -161,6 +169,10 @@ def _run(optimizer: SR1CS, observer: _Observer, max_iter: int) -> _Outcome:
     has_failed = status in (Status.SEARCH_FAILED, Status.STALLED)
     if has_failed and differences and differences.is_minimum(end.x, end.loss):
         return _Outcome(end, Status.PRECISION_LIMIT, _RESOLVED)
+    # The gradient of a coarse step vanishes beside the minimum, and the check cannot know that.
+    is_in_doubt = status is Status.PRECISION_LIMIT and differences and differences.has_own_step
+    if is_in_doubt and differences and not differences.is_minimum(end.x, end.loss):
+        return _Outcome(end, Status.SEARCH_FAILED, _TOO_COARSE)
     return _Outcome(end, status)
 
 
@@ -174,7 +186,10 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
     from scipy.optimize import OptimizeWarning
 
     given = {_SYNONYMS.get(name, name): value for name, value in options.items()}
-    known = set(OPTION_NAMES) - {"max_iter"}
+    for name, instead in _REFUSED.items():
+        if np.any(given.pop(name, None)):
+            raise ValueError(f"scipy_method does not take the option {name}: {instead}.")
+    known = set(OPTION_NAMES)
     taken = {*known, *_WITHOUT_EFFECT}
     if unknown := [name for name in given if name not in taken and given[name] is not None]:
         warnings.warn(

@@ -44,8 +44,7 @@ def _switch_off() -> Callable[[], None] | None:
         if not matmul.allow_tf32:
             return None
     except RuntimeError:
-        before, matmul.fp32_precision = matmul.fp32_precision, "ieee"
-        return lambda: setattr(matmul, "fp32_precision", before)
+        return _switch_off_at_its_source()
     try:
         is_medium = torch.get_float32_matmul_precision() == "medium"
     except RuntimeError:
@@ -54,3 +53,23 @@ def _switch_off() -> Callable[[], None] | None:
     if is_medium:
         return lambda: torch.set_float32_matmul_precision("medium")
     return lambda: setattr(matmul, "allow_tf32", True)
+
+
+def _switch_off_at_its_source() -> Callable[[], None]:
+    """In the newer interface, a setting may be inherited from a wider one.
+
+    Writing back what was read would end that inheritance. So the settings are switched from the
+    widest down, and one that still reads "tf32" by then has been set itself.
+    """
+    switched: list[Any] = []
+    levels: tuple[Any, ...] = torch.backends, torch.backends.cudnn, torch.backends.cuda.matmul
+    for level in levels:
+        if level.fp32_precision == "tf32":
+            level.fp32_precision = "ieee"
+            switched.append(level)
+
+    def restore() -> None:
+        for level in switched:
+            level.fp32_precision = "tf32"
+
+    return restore

@@ -49,13 +49,20 @@ class Differences:
             return gradient, False
         slopes, curvatures = parabolas or self._parabolas(x, loss)
         decrease = self._decrease(x, slopes, curvatures)
-        bias = np.abs(curvatures) @ (STEPS_FROM_THE_MINIMUM * self._forward_steps(x)) ** 2
+        # A coarse step of the user's is no excuse: the parabolas can do better.
+        steps = np.minimum(self._forward_steps(x), math.sqrt(self.eps) * _sizes(x))
+        bias = np.abs(curvatures) @ (STEPS_FROM_THE_MINIMUM * steps) ** 2
         if decrease <= noise + bias:
             return slopes, True
         # A loss with fewer digits than its dtype hides its slope from short steps.
         self._needs_parabolas |= bool(np.abs(slopes - gradient).max() > np.abs(slopes).max() / 2)
         self._test_below = loss - decrease / 2
         return slopes, False
+
+    @property
+    def has_own_step(self) -> bool:
+        """Whether the user has chosen the forward step."""
+        return self._step is not None or self._relative_step is not None
 
     def is_minimum(self, x: Array, loss: float) -> bool:
         """The same test, for a run that has ended otherwise."""

@@ -63,7 +63,7 @@ class Function:
                 gradient, is_minimum = self.differences.gradient(x, loss)
             if len(gradient) != len(x):
                 raise ValueError(f"the gradient has {len(gradient)} entries, and x has {len(x)}")
-            self.x.grad = torch.tensor(gradient).to(self.x.dtype)
+            self.x.grad = torch.from_numpy(gradient).to(self.x.dtype, copy=True)
             self.gradients += 1
         self.history[1:] = [Evaluation(x, loss, gradient)]
         if is_minimum:

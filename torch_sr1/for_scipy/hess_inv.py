@@ -18,7 +18,10 @@ class HessInv(LinearOperator):  # type: ignore[misc]
         self._optimizer = optimizer
 
     def _matvec(self, vector: NDArray[Any]) -> NDArray[Any]:
-        return self._optimizer._times_inverse_hessian(torch.tensor(vector).ravel()).numpy()
+        if np.iscomplexobj(vector):
+            return np.asarray(self._matvec(vector.real) + 1j * self._matvec(vector.imag))
+        copy = torch.from_numpy(np.array(vector, dtype=float).ravel())
+        return self._optimizer._times_inverse_hessian(copy).numpy()
 
     def _adjoint(self) -> "HessInv":
         return self
