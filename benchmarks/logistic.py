@@ -3,7 +3,7 @@
 import math
 import time
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
 import torch
 from sklearn.linear_model import LogisticRegression
@@ -23,6 +23,7 @@ from examples.common.race import (
     table,
 )
 from examples.common.sparse import is_sparse
+from torch_sr1 import minimize
 
 from .output import Result, evaluations_to_target
 from .peers import BROYDEN, all_methods
@@ -67,6 +68,13 @@ class Case:
             "self-scaled Broyden": sr1cs(BROYDEN, **options),
         }
 
+    def share_of_sr1_updates(self) -> float:
+        """Of the paper's call, until it has ten digits."""
+        target, problem = ten_digit_target(self.minimum), self.problem
+        options = {"L": problem.smoothness(), "M": 1.0, "callback": lambda r: r.loss <= target}
+        report = minimize(problem.loss, problem.zeros(), **options)
+        return report.rank_one_updates / (report.rank_one_updates + report.rank_two_updates)
+
     def scikit_learn_seconds(self, solver: str) -> float:
         """The time of one fit, at the loosest tolerance that reaches the target. NaN if none."""
         features = self.features if is_sparse(self.features) else self.features.toarray()
@@ -104,13 +112,14 @@ def seconds_of(case: Case, methods: dict[str, Method]) -> dict[str, float]:
 
 def float64(data: Path) -> Result:
     figure, axes = panels(len(DATA_SETS))
-    columns, ratios = [], []
+    columns, ratios, shares = [], [], []
     for name, panel in zip(DATA_SETS, axes, strict=True):
         case = Case(data, name)
         methods = case.methods()
         traces = {label: case.run(method) for label, method in methods.items()}
         traces["SR1CS(L=matrix)"] = case.run_with_matrix()
         traces["SR1CS(L=matrix, M=1.0)"] = case.run_with_matrix(M=1.0)
+        shares.append(case.share_of_sr1_updates())
         repeats = [seconds_of(case, methods) for _ in range(3)]
         seconds = {label: median(r[label] for r in repeats) for label in repeats[0]}
         best = min(seconds[f"scikit-learn {solver}"] for solver in SOLVERS)
@@ -123,8 +132,10 @@ def float64(data: Path) -> Result:
         panel.set(xlim=(0, 1.2 * longest), ylim=(1e-10, 2))
     rows = [*zip(traces, *columns, strict=True)]
     times = [[label, *(f"{ratio[label]:.2f}" for ratio in ratios)] for label in ratios[0]]
+    share = ["SR1CS(L=number, M=1.0)", *(f"{share:.0%}" for share in [*shares, mean(shares)])]
     return [
         table(["evaluations", *DATA_SETS], rows),
+        table(["updates that are SR1", *DATA_SETS, "mean"], [share]),
         table(["time over scikit-learn's best", *DATA_SETS], times),
     ], figure
 

@@ -14,7 +14,12 @@ from .peers import from_scipy, with_papers_correction
 from .problems.units import TOLERANCE, UnscaledFit, designs
 
 MAX_ITER = 5000
-SUMMARY = ["solved", "falsely converged", "median evaluations, if solved"]
+SUMMARY = [
+    "solved",
+    "falsely converged",
+    "solved, but not claimed",
+    "median evaluations, if solved",
+]
 
 
 def _lbfgs(params: list[Tensor], closure: Closure) -> bool:
@@ -61,7 +66,8 @@ def summary(outcomes: list[tuple[bool, bool, int]]) -> list[object]:
     costs = [evaluations for solved, _, evaluations in outcomes if solved]
     falsely_converged = sum(claimed and not solved for solved, claimed, _ in outcomes)
     share = f"{len(costs)} ({len(costs) / len(outcomes):.0%})"
-    return [share, falsely_converged, round(median(costs or [0]))]
+    unclaimed = sum(solved and not claimed for solved, claimed, _ in outcomes)
+    return [share, falsely_converged, unclaimed, round(median(costs or [0]))]
 
 
 def run(data: Path | None) -> Result:
