@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .for_scipy.differences import Array, Differences
+from .for_scipy.differences import Array, FiniteDifferences
 from .for_scipy.function import Evaluation, Function, OutOfCalls, Resolved
 from .optimizer import SR1CS
 from .options import OPTION_NAMES, check_option
@@ -78,7 +78,7 @@ def scipy_method(
     optimizer = SR1CS([function.x], bounds=sides, **settings)
     if not callable(jac):
         box = optimizer._flat_bounds()
-        function.differences = Differences(function.value, box, eps, finite_diff_rel_step)
+        function.differences = FiniteDifferences(function.value, box, eps, finite_diff_rel_step)
         function.max_calls = settings.get("max_eval") or math.inf
 
     observer = _Observer(function, callback, ftol)

@@ -30,7 +30,7 @@ FIRST_DECREASE = 0.25
 
 
 @dataclass
-class Search(PerRow):
+class Brackets(PerRow):
     d: Tensor
     slope: Tensor
     size: Tensor
@@ -50,7 +50,7 @@ class Live(PerRow):
     place: Tensor
     """Among the runs that `iterate` was given."""
     runs: Runs
-    search: Search
+    search: Brackets
     decrease: Tensor
     small_steps: Tensor
     """In a row."""
@@ -93,7 +93,7 @@ def _apply_the_users_limits(rows: Rows, runs: Runs, max_iter: int, tolerance_gra
         runs.mark(is_within, code_of(Status.GRADIENT_TOLERANCE))
 
 
-def _new_search(rows: Rows, runs: Runs, decrease: Tensor) -> Search:
+def _new_search(rows: Rows, runs: Runs, decrease: Tensor) -> Brackets:
     points, box = runs.points, rows.box_of(runs.points.row)
     d, size = box_step(runs.H, points, box)
     slope = dot(points.gradient, d)
@@ -103,7 +103,7 @@ def _new_search(rows: Rows, runs: Runs, decrease: Tensor) -> Search:
     t = torch.where(runs.is_calibrated, t, unmeasured)
     zeros, endless = torch.zeros_like(t), torch.full_like(t, torch.inf)
     longest = endless if box is None else longest_steps(box, points.x, d)
-    return Search(d, slope, size, t.minimum(longest).nan_to_num(), longest, zeros, endless, zeros)
+    return Brackets(d, slope, size, t.minimum(longest).nan_to_num(), longest, zeros, endless, zeros)
 
 
 def _round(rows: Rows, live: Live) -> None:
@@ -156,7 +156,7 @@ def _round(rows: Rows, live: Live) -> None:
     runs.mark(runs.have_grown(RUNAWAY) | (trial.loss == -torch.inf), code_of(Status.UNBOUNDED))
 
 
-def _learn(runs: Runs, search: Search, trial: Points, bend: Tensor, accepts: Tensor) -> None:
+def _learn(runs: Runs, search: Brackets, trial: Points, bend: Tensor, accepts: Tensor) -> None:
     u, y = search.t[:, None] * search.d, trial.gradient - runs.points.gradient
     H, c = runs.H, search.t * search.t * search.size
     # An H that has no size yet is scaled so that y'Hy = u'y.
@@ -166,7 +166,7 @@ def _learn(runs: Runs, search: Search, trial: Points, bend: Tensor, accepts: Ten
     runs.H, runs.is_calibrated = where(has_learned, H, runs.H), runs.is_calibrated | has_learned
 
 
-def _narrowed(search: Search, has_fallen: Tensor, change: Tensor, slope: Tensor) -> Search:
+def _narrowed(search: Brackets, has_fallen: Tensor, change: Tensor, slope: Tensor) -> Brackets:
     """The search after a trial that was not accepted. Its strides grow with every trial."""
     t, trials = search.t, search.trials + 1
     low, high = torch.where(has_fallen, t, search.low), torch.where(has_fallen, search.high, t)

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from ..curvature.diagonal import starting_diagonal
 from ..measure.covariance import inverses_of_hessians
-from ..measure.differences import Differences
+from ..measure.differences import GradientDifferences
 from ..options import check_option
 from ..problem.arrays import tensor_if_array
 from ..problem.bounds import read_box
@@ -137,7 +137,7 @@ def _covariances(rows: Rows, runs: Runs) -> Tensor:
         change = where(probe.loss.isfinite(), probe.gradient - points.gradient, probe.x * torch.nan)
         return probe.x - points.x, change
 
-    around = Differences(
+    around = GradientDifferences(
         points.x, points.loss, points.gradient, box, rows.eps, change_at, lambda m: bool(m.any())
     )
     free = points.x.isfinite() if box is None else (box.lower < points.x) & (points.x < box.upper)

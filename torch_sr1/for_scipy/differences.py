@@ -16,7 +16,7 @@ Array = NDArray[Any]
 STEPS_FROM_THE_MINIMUM = 10
 
 
-class Differences:
+class FiniteDifferences:
     def __init__(
         self,
         fun: Callable[[Array], float],
@@ -100,9 +100,9 @@ class Differences:
     def _decrease(self, x: Array, slopes: Array, curvatures: Array) -> float:
         """The sum of what each variable gains alone, within its bounds and its own size."""
         room = np.minimum(np.where(slopes > 0, x - self._lower, self._upper - x), _sizes(x))
-        pull, bend = np.abs(slopes), np.maximum(curvatures, 0)
-        distance = np.divide(pull, bend, out=room.copy(), where=pull < bend * room)
-        return float(distance @ (pull - bend * distance / 2))
+        pull, curvature = np.abs(slopes), np.maximum(curvatures, 0)
+        distance = np.divide(pull, curvature, out=room.copy(), where=pull < curvature * room)
+        return float(distance @ (pull - curvature * distance / 2))
 
     def _secant(self, x: Array, loss: float, index: int, step: float) -> tuple[float, float]:
         """The step as the bounds and rounding leave it, and the slope over it."""

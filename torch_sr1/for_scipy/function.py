@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .differences import Array, Differences
+from .differences import Array, FiniteDifferences
 
 
 class Evaluation(NamedTuple):
@@ -36,7 +36,7 @@ class Function:
         self.x = torch.from_numpy(x0).requires_grad_()
         self.point = x0.copy
         """Returns a copy of `x` as it stands."""
-        self.differences: Differences | None = None
+        self.differences: FiniteDifferences | None = None
         self.max_calls = math.inf
         self.calls = self.gradients = 0
         self.history: list[Evaluation] = []

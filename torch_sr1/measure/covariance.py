@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..curvature.compression import eigh
 from ..curvature.tf32 import product
-from .differences import Differences
+from .differences import GradientDifferences
 from .first_pass import SHORTENING, first_pass, target_change
 
 # The n x n matrices that are alive at the peak, with the eigensolver's own workspace.
@@ -38,7 +38,7 @@ GRADIENT_ERROR = 0.01
 SHARE_OF_LARGEST, SHARE_OF_ERROR = 0.05, 0.3
 
 
-def inverses_of_hessians(around: Differences, free: Tensor) -> Tensor:
+def inverses_of_hessians(around: GradientDifferences, free: Tensor) -> Tensor:
     """Each row's inverse over its free parameters. Undetermined rows and columns are NaN."""
     target, count = target_change(around, free), free.shape[1]
     units, scaled = first_pass(around, free, target)
@@ -70,7 +70,7 @@ def inverses_of_hessians(around: Differences, free: Tensor) -> Tensor:
 
 
 def _second_pass(
-    around: Differences, whitening: Tensor, target: Tensor, is_real: Tensor, is_soft: Tensor
+    around: GradientDifferences, whitening: Tensor, target: Tensor, is_real: Tensor, is_soft: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The moves along the columns of `whitening`, as taken, and the Hessian in their basis."""
     moves, products = torch.empty_like(whitening), torch.empty_like(whitening)
@@ -108,7 +108,7 @@ class _Trial(NamedTuple):
 
 
 def _measure(
-    around: Differences,
+    around: GradientDifferences,
     whitening: Tensor,
     column: int,
     target: Tensor,

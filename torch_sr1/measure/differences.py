@@ -23,7 +23,7 @@ class Difference(NamedTuple):
         return Difference(*(a.where(rows[:, None], b) for a, b in zip(self, other, strict=True)))
 
 
-class Differences(NamedTuple):
+class GradientDifferences(NamedTuple):
     x: Tensor
     loss: Tensor
     gradient: Tensor

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .differences import Difference, Differences
+from .differences import Difference, GradientDifferences
 
 # A step is right if it changes the loss by the target within this factor.
 STEP_TOLERANCE = 30.0
@@ -35,7 +35,7 @@ class FirstPass(NamedTuple):
     """The Hessian in those units."""
 
 
-def target_change(around: Differences, free: Tensor) -> Tensor:
+def target_change(around: GradientDifferences, free: Tensor) -> Tensor:
     """eps^(2/3) of the loss balances a central difference's two errors.
 
     A loss near zero gives no size. So the target is at least what a move of x by half of its digits
@@ -59,7 +59,7 @@ def target_change(around: Differences, free: Tensor) -> Tensor:
     return torch.where(target > 0, target, eps ** (2 / 3))
 
 
-def first_pass(around: Differences, free: Tensor, target: Tensor) -> FirstPass:
+def first_pass(around: GradientDifferences, free: Tensor, target: Tensor) -> FirstPass:
     count = free.shape[1]
     hessian, is_linear = around.x.new_empty(*free.shape, count), torch.empty_like(free)
     for i in range(count):
@@ -74,7 +74,7 @@ def first_pass(around: Differences, free: Tensor, target: Tensor) -> FirstPass:
 
 
 def _along_parameter(
-    around: Differences, index: int, target: Tensor, wanted: Tensor
+    around: GradientDifferences, index: int, target: Tensor, wanted: Tensor
 ) -> tuple[Difference, Tensor]:
     """The difference along one parameter, and whether it shows a curvature that can be trusted."""
     move, difference = _step_of(around, index, target, wanted)
@@ -95,7 +95,7 @@ def _along_parameter(
 
 
 def _step_of(
-    around: Differences, index: int, target: Tensor, wanted: Tensor
+    around: GradientDifferences, index: int, target: Tensor, wanted: Tensor
 ) -> tuple[Tensor, Difference]:
     """A move of one parameter that changes the loss by about the target, and its difference."""
     move, x = torch.zeros_like(around.x), around.x[:, index]
@@ -123,7 +123,7 @@ def _step_of(
     return move, difference
 
 
-def _to_the_wider_side(around: Differences, move: Tensor) -> Tensor:
+def _to_the_wider_side(around: GradientDifferences, move: Tensor) -> Tensor:
     if around.box is None:
         return move
     has_room = around.box.room(around.x, move) >= move.abs().minimum(

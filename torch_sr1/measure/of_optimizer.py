@@ -11,7 +11,7 @@ from torch import Tensor
 from ..problem.box import Box
 from ..problem.objective import FLOAT32_EPS, Objective, Point
 from .covariance import inverses_of_hessians
-from .differences import Differences
+from .differences import GradientDifferences
 
 # Entries of one parameter that an error lists.
 MOST_NAMED = 12
@@ -49,7 +49,7 @@ def _learn_the_digits(objective: Objective, point: Point) -> None:
         objective.probe(point, objective.without_unused(move))
 
 
-def _differences(objective: Objective, point: Point, free: Tensor) -> Differences:
+def _differences(objective: Objective, point: Point, free: Tensor) -> GradientDifferences:
     """Over the free parameters alone."""
 
     def is_any(mask: Tensor) -> bool:
@@ -66,7 +66,9 @@ def _differences(objective: Objective, point: Point, free: Tensor) -> Difference
 
     box = objective.box and Box(*(side[None, free] for side in objective.box))
     x, loss = point.x[None, free], point.x.new_full((1,), point.loss)
-    return Differences(x, loss, point.gradient[None, free], box, objective.eps, change_at, is_any)
+    return GradientDifferences(
+        x, loss, point.gradient[None, free], box, objective.eps, change_at, is_any
+    )
 
 
 def _message(objective: Objective, names: Sequence[str], indices: list[int]) -> str:

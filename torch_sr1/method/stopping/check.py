@@ -180,7 +180,7 @@ class _Surroundings:
             yield from self.backtrack(step)
             if box is None or self.has_lower_point():
                 break
-            # The box bends the step, and in a narrow valley only its straight part descends.
+            # The box deflects the step, and in a narrow valley only its straight part descends.
             shares = (box.room(point.x, step) / step.abs()).masked_fill_(held, math.inf)
             (share,) = objective.read(shares.nan_to_num_(math.inf).min())
             if share >= 1:

@@ -14,13 +14,13 @@ from .hessian import ScaledHessian
 from .probes import Probing, random_shares
 
 
-class Bend(NamedTuple):
+class CurvedDirection(NamedTuple):
     direction: Tensor
     """Scaled, and of length 1."""
     curvature: float
 
 
-def negative_curvature(hessian: ScaledHessian, steps: int) -> Probing[list[Bend]]:
+def negative_curvature(hessian: ScaledHessian, steps: int) -> Probing[list[CurvedDirection]]:
     """Up to two directions. The second serves a loss that is not quadratic, as with ReLU."""
     error = hessian.objective.eps**0.25 / 16  # Of a forward difference at a short probe's length.
     tridiagonal, _, lowest_seen = yield from _lanczos(hessian, [0.0] * steps, error)
@@ -33,13 +33,13 @@ def negative_curvature(hessian: ScaledHessian, steps: int) -> Probing[list[Bend]
     if not lowest < -error:
         return []
     _, mixture, _ = yield from _lanczos(hessian, weights, error)
-    bends = [Bend(mixture / mixture.norm(), lowest), lowest_seen]
-    return [bend for bend in bends if bend.curvature < -error]
+    found = [CurvedDirection(mixture / mixture.norm(), lowest), lowest_seen]
+    return [one for one in found if one.curvature < -error]
 
 
 def _lanczos(
     hessian: ScaledHessian, weights: Sequence[float], error: float
-) -> Probing[tuple[Tensor, Tensor, Bend]]:
+) -> Probing[tuple[Tensor, Tensor, CurvedDirection]]:
     """One step for each weight.
 
     Return the tridiagonal matrix, the basis times the weights, and its vector of lowest curvature.
@@ -49,7 +49,7 @@ def _lanczos(
     vector, mixture = torch.zeros_like(units), torch.zeros_like(units)
     size, free = read(residual.norm(), (units > 0).sum().to(units.dtype))
     tridiagonal = torch.zeros(len(weights) + 1, len(weights) + 1, dtype=torch.float64, device="cpu")
-    count, lowest = 0, Bend(vector, 0.0)
+    count, lowest = 0, CurvedDirection(vector, 0.0)
     # What is left of a small residual is the products' error.
     while count < min(len(weights), free) and error / free**0.5 < size < torch.inf:
         previous, vector = vector, residual / size
@@ -59,6 +59,6 @@ def _lanczos(
         residual = product.sub_(previous, alpha=size).sub_(along * vector)
         curvature, size = read(along, residual.norm())
         tridiagonal[count, count], tridiagonal[count + 1, count] = curvature, size
-        lowest = Bend(vector, curvature) if curvature < lowest.curvature else lowest
+        lowest = CurvedDirection(vector, curvature) if curvature < lowest.curvature else lowest
         count += 1
     return tridiagonal[:count, :count].nan_to_num(0.0, 0.0, 0.0), mixture, lowest
