@@ -16,7 +16,8 @@ from .box_step import longest_steps
 from .rows import PerRow, Points, Rows, indices_of, times, where
 from .runs import Runs
 
-# Later probes mend a step by less, or that of a quartic would swing for ever.
+# A step is first corrected as if the loss were quadratic along it. After this many probes it is
+# corrected by less, since on a quartic the full correction would overshoot every time.
 UNDAMPED_PROBES = 4
 # The loss is a parabola along a step if it changes as the slopes say, within this share of the
 # curvature.
@@ -26,7 +27,7 @@ PARABOLA = 0.02
 @dataclass
 class Hessians(PerRow):
     steps: Tensor
-    """Signed. Each changes the loss by about the target."""
+    """Each parameter's signed move. It changes the loss by about the target."""
     target: Tensor
     noise: Tensor
     rounding: Tensor
@@ -36,7 +37,7 @@ class Hessians(PerRow):
     matrix: Tensor
     """diag(steps) Hessian diag(steps) / target."""
     changes: Tensor
-    """Of the loss, at each step."""
+    """The change of the loss over each step."""
     is_settled: Tensor
 
 

@@ -21,7 +21,8 @@ from .runs import ITERATING, TO_CHECK, Runs, code_of
 # A check costs a small problem only a few rounds, so it comes sooner than in `minimize`: after a
 # search of this many trials, or after this many iterations and whenever they have doubled.
 MAX_TRIALS, FIRST_CHECK = 20, 64
-# The share of its stride that a search takes where the slopes say nothing of the minimum.
+# A search may lengthen its step by 10, then by 100, and so on. Where the slopes do not say how far
+# the minimum is, it takes this share of that factor.
 BLIND_STRIDE = 0.4
 # The first step's length is a guess, so it must gain this share of what its slope promises, which
 # is half of what a parabola's minimum gains. One that gains less may have thrown a peak beyond the
@@ -31,15 +32,19 @@ FIRST_DECREASE = 0.25
 
 @dataclass
 class Brackets(PerRow):
+    """Each row's line search along d, with its next trial at t."""
+
     d: Tensor
     slope: Tensor
     size: Tensor
     """d'H^-1 d."""
     t: Tensor
     longest: Tensor
+    """The largest t that stays in the box."""
     low: Tensor
+    """A t at which the loss still falls steeply, or 0."""
     high: Tensor
-    """The bracket: a t at which the loss still falls steeply, and one where it has not fallen."""
+    """A t at which it has not fallen enough, or infinity."""
     trials: Tensor
 
 
@@ -48,12 +53,12 @@ class Live(PerRow):
     """The rows that are iterating."""
 
     place: Tensor
-    """Among the runs that `iterate` was given."""
+    """Each one's index among the runs that `iterate` was given."""
     runs: Runs
     search: Brackets
     decrease: Tensor
     small_steps: Tensor
-    """In a row."""
+    """How many steps in succession have changed the loss or x by no more than rounding."""
     paid_size: Tensor
     """The largest parameter after the last step that gained more than the noise."""
     check_at: Tensor
@@ -123,7 +128,8 @@ def _round(rows: Rows, live: Live) -> None:
         (slope >= STRONG.c2 * search.slope) | at_the_box | (search.trials >= MAX_REFINEMENTS)
     )
 
-    # A decrease below the noise pays for no long move.
+    # A step that gains no more than the noise may not grow the parameters much, or a weight without
+    # a finite optimum would grow until it overflowed.
     size, is_paid = trial.x.abs().amax(1), -by_loss > noise
     is_refused = ~is_paid & (size > UNPAID_GROWTH * live.paid_size) & (live.paid_size > 0)
     is_over = has_fallen & is_enough

@@ -37,12 +37,12 @@ def _taken(tensor: Tensor, indices: Tensor) -> Tensor:
 
 
 def where(mask: Tensor, one: Tensor | float, other: Tensor) -> Tensor:
-    """Whole rows of either."""
+    """Each whole row from `one` where the mask is set, and from `other` elsewhere."""
     return torch.where(mask.view(-1, *[1] * (other.ndim - 1)), one, other)
 
 
 def indices_of(mask: Tensor) -> Tensor:
-    """It takes a host read."""
+    """Of the entries that are set. On a GPU, this makes the host wait."""
     return mask.nonzero()[:, 0]
 
 
@@ -87,7 +87,7 @@ class Points(PerRow):
     """Each one's place among the `Rows`."""
     x: Tensor
     loss: Tensor
-    """NaN unless everything at x is finite, or -inf."""
+    """NaN if the loss or its gradient is not finite, except that a loss of -inf is kept."""
     gradient: Tensor
 
     def write(self, indices: Tensor, other: "Points") -> None:

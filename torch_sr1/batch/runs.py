@@ -10,7 +10,8 @@ from ..report import Status
 from .rows import PerRow, Points
 
 STATUSES = list(Status)
-# A row's code is the place of its status there, or one of these while it has none.
+# A row's code is the index of its status in that list. Until it has a status, it is either
+# iterating or waiting for the check.
 ITERATING, TO_CHECK = -1, -2
 
 

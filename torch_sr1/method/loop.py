@@ -54,7 +54,8 @@ class Loop:
                 self._verdict.on_new_precision()
             if callback is not None and self.iterations > done:
                 self._objective.settle(state.point)
-                # The public name for "not over yet" is that of a step() that stops here.
+                # A run that is not over has no status yet. It reports MAX_ITER, as a step()
+                # that stopped here would.
                 if callback(self._report(ending.status or Status.MAX_ITER)):
                     return ending.status or Status.CALLBACK
         return ending.status
@@ -84,7 +85,7 @@ class Loop:
         self._verdict.on_step(step, pair, update, descent.H.compressions > 0)
 
     def _inquire(self) -> None:
-        """Let the verdict look around, and do as it then says."""
+        """Spend one evaluation on the check, then move or restart H if its result says so."""
         descent, point = self._state.descent, self._state.point
         order = self._verdict.inquire(point, descent.H if descent.calibrated else None)
         if order.move_to is not None:

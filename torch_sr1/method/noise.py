@@ -1,11 +1,14 @@
-"""What is too small to see. Every such limit of the method is here. Plain arithmetic: no tensors.
+"""How small a change of the loss can be told from rounding. Plain arithmetic: no tensors.
 
 Four sizes of a change of the loss f, from the smallest:
 
     negligible   eps^(3/2) |f|   Even the slopes show nothing.
     resolution   eps |f|         The loss cannot show it, but the slopes can.
     noise        eps^(2/3) |f|   The loss's rounding errors may be as large.
-    ceiling      eps^(1/2) |f|   More than this is never put down to rounding.
+    ceiling      eps^(1/2) |f|   A line search puts no more than this down to rounding.
+
+`batch.runs` has the same sizes for many rows at once. The check's difference steps and the update's
+skip rule have limits of their own, beside the code that uses them.
 """
 
 import math
@@ -56,12 +59,16 @@ class Noise:
         return self.zero if abs(loss) <= self.zero else float(self.eps**1.5 * abs(loss))
 
     def resolution(self, loss: float) -> float:
-        """Digits count from the whole decrease so far, as long as that stays within the noise."""
+        """The least decrease that counts as progress.
+
+        It is the last digit of the loss, or of the whole decrease so far if that is larger, but it
+        is never more than the noise.
+        """
         share = max(self.eps, FINEST_RESOLUTION)
         return min(share * max(abs(loss), self.start.loss - loss), self.at(loss))
 
     def at(self, loss: float) -> float:
-        """The noise, as far as it is known without the check."""
+        """The noise at this loss. The check may find that it is larger."""
         return max(float(self.eps ** (2 / 3) * abs(loss)), self.measured, self.zero)
 
     def around(self, loss: float) -> Rounding:
@@ -70,7 +77,10 @@ class Noise:
 
     @property
     def unit(self) -> float:
-        """A size for a loss that is zero. At most 1, since a steep start says little of the end."""
+        """What stands in for the size of a loss that has fallen to zero: the first loss.
+
+        It is at most 1, since a huge loss at a steep start says little of the scale at the end.
+        """
         return min(1.0, abs(self.start.loss) or 1.0)
 
     @property
@@ -88,7 +98,7 @@ class Noise:
         return REORDERED_ROUNDINGS * self.eps * abs(loss) + self.measured
 
     def of_gradient(self, loss: float) -> float:
-        """What an error e of the gradient may be worth, as e'He: well below the resolution."""
+        """How large e'He may be for a change e of the gradient that is only rounding."""
         return float(self.eps**1.25 * abs(loss))
 
     def follow(self, old_loss: float, new_loss: float) -> None:

@@ -10,14 +10,14 @@ from ..problem.objective import Point
 
 
 class FreeStep(NamedTuple):
-    """d = -Hg, with the very gradient that it belongs to."""
+    """The quasi-Newton step d = -Hg without bounds, and the gradient g that it is for."""
 
     d: Tensor
     slope: float
     """g'd as the last update predicts it, which saves a host read."""
     gradient: Tensor
     carried: float = 0.0
-    """Unless this is 0, H's last row is the term carried * d d'."""
+    """If this is not 0, H's last rank-one term is carried * d d'. `direction.carry` says why."""
 
 
 class Direction(NamedTuple):
@@ -29,7 +29,7 @@ class Direction(NamedTuple):
     longest: float = math.inf
     """The largest t that stays in the box."""
     size: float | None = None
-    """d'H^-1 d, unless it is -g'd."""
+    """d'H^-1 d. It is None without bounds, where it equals -g'd."""
 
 
 class Step(NamedTuple):
@@ -46,16 +46,17 @@ class Step(NamedTuple):
     satisfied: bool = True
     """Whether the search met its conditions, or was cut short before it could."""
     bend: float = 0.0
-    """As in `Products`."""
+    """By how much the losses put the curvature at the step's end above its mean over the step."""
 
 
 class Miss(Enum):
     """Why a search has no step."""
 
     OUT_OF_EVALUATIONS = auto()
-    """max_eval cut it short. The next one takes it up."""
+    """max_eval cut the search short. The next `step()` resumes it."""
     NOISIER_THAN_THOUGHT = auto()
-    """The loss showed more noise than was allowed for. The next one allows for it."""
+    """The loss showed more noise than was allowed for. The search is repeated with that noise."""
     NO_DECREASE = auto()
-    """No trial was lower. The check says why."""
+    """No trial was lower. The check then finds out whether the point is a minimum."""
     RAN_AWAY = auto()
+    """The loss fell to minus infinity, or kept falling while the parameters grew without limit."""

@@ -1,4 +1,7 @@
-"""What one `step()` hands to the next. Each part has one writer, named beside it."""
+"""What one `step()` hands to the next.
+
+Only one part of the method changes each field, so that a fault in it has one place to come from.
+"""
 
 from dataclasses import dataclass, field
 
@@ -17,25 +20,25 @@ from .update.paper import Corrections
 @dataclass
 class State:
     trained: list[int]
-    """The indices of the parameters that x spans. It never changes."""
+    """The indices of the parameters that x spans. They never change during a run."""
     box: Box | None
-    """The bounds, which are part of the objective. It never changes."""
+    """The bounds. They are part of the objective, so they never change during a run."""
     l1: Tensor | None
-    """So is the penalty."""
+    """The L1 weights. They never change during a run."""
     descent: Descent
-    """Writes itself. It outlives an objective."""
+    """H and the last direction. They are kept when the loss changes between steps."""
     corrections: Corrections
-    """`PaperRule` and its safeguard. It outlives an objective too."""
+    """What the paper's rule and its safeguard remember. It is kept for as long as H is."""
     point: Point
-    """`Loop`: the last accepted point."""
+    """The last accepted point, which `Loop` sets."""
     ending: Ending
-    """`Verdict`."""
+    """How near the run is to its end, which `Verdict` sets."""
     noise: Noise
-    """`Search`."""
+    """What is known of the loss's rounding error, which `Search` measures."""
     digits: LossDigits
-    """`Objective`."""
+    """Whether the losses so far had only float32's digits, which `Objective` records."""
     pace: Pace = field(default_factory=Pace)
-    """`Search`."""
+    """The recent decrease of the loss, and any unfinished line search. `Search` sets both."""
 
     @classmethod
     def starting_at(

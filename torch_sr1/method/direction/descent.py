@@ -20,7 +20,7 @@ class Descent:
     calibrated: bool
     """Whether H has its size, from L or from a step."""
     known: FreeStep | None = None
-    """The -Hg last computed. It serves only for the gradient that it names."""
+    """The last -Hg, which the update computes on the way. It saves a product with H."""
     unused: list[int] = field(default_factory=list)
     """The parameters that H has been decoupled from, because they get no gradient."""
     updating: bool = False

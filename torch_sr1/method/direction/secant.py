@@ -68,7 +68,10 @@ class SecantPair:
         self._g_Hy, self._squared_sizes = g_Hy, (-step.start_slope, a)
 
     def in_vectors(self, update: Update) -> Change:
-        """The terms, and the next direction -H+ g+ from what is at hand. Near overflow, SKIP's."""
+        """The update's terms as vectors, and the next direction -H+ g+ without a new product.
+
+        An update that would come near overflow is skipped.
+        """
         step, tau, size = self._step, self.factor * update.tau, 0.0
         # With bounds this slope is wrong, and is not used.
         slope, terms, pulls = -tau * (self._g_Hy - self._g_d), [], []
@@ -118,7 +121,7 @@ class SecantPair:
         return Change(update, vectors, bool(carried), ahead._replace(carried=weight))
 
     def _vector_of(self, term: InPlane) -> tuple[Tensor, float]:
-        """The term's vector is the product of these. A factor kept apart saves a pass."""
+        """The term's vector, as a vector times a number. Not multiplying them saves a kernel."""
         on_d, on_Hy, _ = term
         if abs(on_d) > abs(on_Hy):
             return self._d.add(self._Hy, alpha=on_Hy / on_d), on_d

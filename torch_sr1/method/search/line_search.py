@@ -48,7 +48,8 @@ def change_between(start: Trial, end: Trial, rounding: Rounding) -> float:
     by_loss = end.loss - start.loss
     by_slopes = (end.t - start.t) * (start.slope + end.slope) / 2
     hidden = abs(by_loss) <= rounding.noise and abs(by_slopes) <= rounding.ceiling
-    # The very same loss under another slope is one that has run out of digits.
+    # If the slope has changed and the loss has not changed in any bit, the loss has too few digits
+    # to show the step.
     other_slope = abs(end.slope - start.slope) > OTHER_SLOPE * abs(start.slope)
     hidden = hidden or (by_loss == 0 and other_slope)
     return by_slopes if hidden or math.isnan(by_slopes) else by_loss
@@ -121,7 +122,8 @@ class LineSearch:
         return max(jumps)
 
     def _lengthen(self, previous: Trial, trial: Trial) -> float:
-        # The reach grows with every trial, so that a start wrong by 1e24 is mended in a few.
+        # Each trial may lengthen the step by a larger factor than the last, so that a first trial
+        # that is 1e24 times too short costs only a few more.
         reach = 10.0 ** min(len(self.trials), 4)
         guess = self._cubic_minimum(previous, trial)
         if not guess > trial.t:
@@ -145,7 +147,8 @@ class LineSearch:
         fall = -width * low.slope
         rise = self._change(low, high)
         if rise > 10 * fall > 0:
-            # Against a steep wall the cubic creeps. The parabola through both losses does not.
+            # Where the loss rises very steeply, the cubic's minimum hardly shrinks the bracket.
+            # That of the parabola through both losses does.
             fraction = fall / (2 * (rise + fall))
         if math.isnan(fraction):
             fraction = 0.5

@@ -17,7 +17,8 @@ from .line_search import MAX_TRIALS, STRONG, LineSearch, Trial, bend_between, ch
 # and a change of 100% can put a parameter on zero, or a fitted peak beyond the data.
 FIRST_STEP = 0.3
 
-# A bare point is one to which the closure itself has moved the parameters, off the line.
+# A search returns a `Point` when the closure has itself changed the parameters, as by clamping.
+# That point is not on the line, so it gives no secant pair.
 Outcome = Step | Point | Miss
 
 
@@ -26,7 +27,7 @@ class Pace:
     """What one search leaves to the next."""
 
     decrease: float = 0.0
-    """Of the loss in recent steps, as the rule remembers it."""
+    """The loss's decrease in recent steps, from which the rule chooses the first trial."""
     next_t: float | None = None
     """Where a search that max_eval cut short would have gone next."""
     pauses: int = 0
@@ -45,7 +46,7 @@ class Search:
     runs_away: Callable[[Point], bool]
 
     def along(self, start: Point, direction: Direction, provisional: float | None) -> Outcome:
-        """`provisional` is H's scale while no step has measured it."""
+        """Search from `start`. `provisional` is the arbitrary scale of a new H, or else None."""
         t = min(self._first_trial(start, direction, provisional), direction.longest)
         if self.options.line_search_fn is None:
             outcome = self._unit_step(start, direction, t)
@@ -53,7 +54,8 @@ class Search:
             outcome = self._line_search(start, direction, t, provisional is None)
         self.pace.pauses = self.pace.pauses + 1 if outcome is Miss.OUT_OF_EVALUATIONS else 0
         if self.pace.pauses > MAX_TRIALS:
-            # Each part of it counts its own trials, so it would never give up by itself.
+            # A search that max_eval interrupts counts its trials anew in every step(), so without
+            # this limit a hopeless one would never end.
             self.pace.pauses, self.pace.next_t = 0, None
             return Miss.NO_DECREASE
         if isinstance(outcome, Step):
@@ -82,7 +84,8 @@ class Search:
 
     def _try(self, start: Point, direction: Direction, t: float) -> tuple[Point, Trial, Trial]:
         """Return the point at t, its trial, and the trial at 0."""
-        # At the box, overshoot by a rounding: the clamp then lands on the bound exactly.
+        # A step that should end on a bound goes a rounding past it, so that clamping puts it on
+        # the bound exactly.
         over = 1 + 4 * torch.finfo(start.x.dtype).eps if t >= direction.longest else 1
         x = torch.add(start.x, direction.d, alpha=min(t * over, self.objective.flat.largest))
         point, slope, start_slope = self.objective.evaluate(x, direction.d, start)

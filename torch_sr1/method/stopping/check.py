@@ -67,7 +67,7 @@ def check(
     lanczos_steps: int,
     origin: Tensor,
 ) -> Probing[Finding]:
-    """H is given if it has a size. `origin` is the x at which the run began."""
+    """H is None until a step or L has set its scale. `origin` is the x at which the run began."""
     lowest = _Lowest(point)
     scaling = yield from watched(measure_scaling(objective, point, noise, H), lowest.see_if_near)
     if scaling is None:
@@ -138,7 +138,8 @@ class _Surroundings:
                 yield from self.backtrack(longer, trials=2, factor=1 / 2)
             yield from self.follow_the_losses()
             yield from self.leave_a_saddle(lanczos_steps)
-        # H has done what the gradient allows, and at a saddle the scaling says little.
+        # Newton's step has found nothing, so H is not at fault and is kept. At a saddle the
+        # measured scaling would also be a poor start for a new one.
         return self.finding(predicted)._replace(units=None)
 
     def finding(self, predicted: float) -> Finding:
@@ -213,7 +214,10 @@ class _Surroundings:
         return short.curvature / SHORT_PROBE > max(long / 2, self.scaling.noise)
 
     def follow_the_losses(self) -> Probing[None]:
-        """A wrong gradient may vanish where the loss still slopes. The last probe shows that."""
+        """Try the minimum of the parabola through the losses of the scaling's last probe.
+
+        A wrong gradient may vanish where the loss still slopes, and only the losses show that.
+        """
         scaling = self.scaling
         slope = scaling.change - scaling.curvature / 2
         if scaling.curvature > 0 and slope * (slope / scaling.curvature) / 2 > scaling.noise:

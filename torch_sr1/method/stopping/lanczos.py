@@ -21,7 +21,11 @@ class CurvedDirection(NamedTuple):
 
 
 def negative_curvature(hessian: ScaledHessian, steps: int) -> Probing[list[CurvedDirection]]:
-    """Up to two directions. The second serves a loss that is not quadratic, as with ReLU."""
+    """Up to two directions: the lowest eigenvector's estimate, and the lowest Lanczos vector.
+
+    Where the loss is not quadratic, as with ReLU, the estimate may be wrong though a vector that
+    was itself probed is right.
+    """
     error = hessian.objective.eps**0.25 / 16  # Of a forward difference at a short probe's length.
     tridiagonal, _, lowest_seen = yield from _lanczos(hessian, [0.0] * steps, error)
     if len(tridiagonal) == 0:
@@ -50,7 +54,7 @@ def _lanczos(
     size, free = read(residual.norm(), (units > 0).sum().to(units.dtype))
     tridiagonal = torch.zeros(len(weights) + 1, len(weights) + 1, dtype=torch.float64, device="cpu")
     count, lowest = 0, CurvedDirection(vector, 0.0)
-    # What is left of a small residual is the products' error.
+    # A residual as small as the products' error points nowhere, so the steps end there.
     while count < min(len(weights), free) and error / free**0.5 < size < torch.inf:
         previous, vector = vector, residual / size
         mixture.add_(vector, alpha=weights[count])

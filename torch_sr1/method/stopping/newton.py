@@ -14,14 +14,18 @@ from .hessian import ScaledHessian
 from .probes import CLEAR_DECREASE, Probing
 from .scaling import Scaling
 
-# Less makes a wrong H slow, and more wastes a right one.
+# The weight of the diagonal scaling in the preconditioner. With less, an H that is too small in
+# some direction would cost many steps. With more, an accurate H would save few.
 SHARE_OF_SCALING = 0.3
-# A residual r may hide a decrease of r'r / 2 over the curvature along it, so the steps go on while
-# that could pass the noise. In float64, the first ones allow for any valley that it can show.
+# A residual r may hide a decrease of r'r / 2 divided by the curvature along it, which is unknown.
+# So the steps go on until that is below the noise even for the smallest curvature that we allow
+# for. In float64, the first steps allow for the smallest that differences of gradients can show.
 FIRST_STEPS, SOFTEST = 10, 1e-11
-# The rest allow for that of a hundred columns whose means are a hundred times their spread.
+# The smallest scaled curvature that later steps allow for. It is that of 100 columns whose means
+# are 100 times their spread.
 SOFT = 1e-8
-# Saturated weights leave a residual that hides nothing, and that hundreds of steps hardly reduce.
+# The same when some weights are saturated, which means that their rows are fitted perfectly. They
+# leave a residual that hides no decrease, and that hundreds of steps would hardly reduce.
 SOFT_BESIDE_SATURATION = 4e-5
 # Rounding makes conjugate gradients take several times their n steps.
 STEPS_PER_PARAMETER, MAX_STEPS = 4, 600
@@ -40,7 +44,8 @@ def newton_step(
     if scaling.is_saturated:
         # H would lead into the flattest directions, where the products are mostly error.
         H, soft = None, SOFT_BESIDE_SATURATION
-    # The least residual that a mixture of the steps so far would leave. It only falls.
+    # The residual of conjugate gradients rises and falls. `least` is the shortest mixture of the
+    # residuals so far, which only falls, and so gives a steadier test.
     least = residual = -hessian.point.gradient * units
     direction, step, decrease = _preconditioned(residual, units, H), torch.zeros_like(least), 0.0
     (square,) = read(least.dot(least))
@@ -48,7 +53,7 @@ def newton_step(
 
     for count in range(min(FIRST_STEPS + STEPS_PER_PARAMETER * len(step), MAX_STEPS)):
         may_hide = square / 2 / (softest if count < FIRST_STEPS else soft)
-        # Beyond the target, a decrease is plain and its size irrelevant.
+        # A decrease that is well above the noise already fails the check, whatever its exact size.
         if not may_hide > scaling.noise or decrease > scaling.target:
             break
         direction = direction / direction.abs().max()  # Or the norm might overflow.

@@ -16,7 +16,7 @@ from .probes import Probing
 LEAST_MARGIN, MOST_MARGIN = 0.5, 1000.0
 # The first look adds this to the margin: enough to show the tail, and too little to underflow.
 ADDED_MARGIN = 8.0
-# The margin taken for a loss that rounding has left without a telling slope.
+# The margin that is assumed when the loss is so near zero that its slope is only rounding.
 ROUNDED_MARGIN = 32.0
 # The multiple of x at which the loss must have vanished, or still fall. Any penalty shows there.
 FAR = 1024.0
@@ -44,7 +44,8 @@ def has_no_minimum(objective: Objective, point: Point) -> Probing[bool]:
         lowest, is_tail = 0.0, (yield from _comes_back_gently(outward, objective.eps))
     elif margin or 0 <= point.loss <= objective.eps:
         near = yield outward * (ADDED_MARGIN / (margin or ROUNDED_MARGIN))
-        # By losses, since rounding leaves a softmax's slope with either sign. A hinge is flat here.
+        # The losses are compared and not the slopes, to which rounding gives either sign for a
+        # softmax. A hinge has a minimum, and differs from a tail in having no gradient here.
         lowest = near.point.loss
         is_tail = 0 <= lowest <= point.loss and 0 < near.point.grad_norm < point.grad_norm
     else:
@@ -59,7 +60,10 @@ def has_no_minimum(objective: Objective, point: Point) -> Probing[bool]:
 
 
 def _comes_back_gently(outward: Tensor, eps: float) -> Probing[bool]:
-    """Towards the origin, a tail that has underflowed does. A hinge or a bowl does not."""
+    """Whether the loss is still tiny where its gradient first comes back, on the way to zero.
+
+    That is so for a tail that has underflowed, and not for a hinge or a quadratic.
+    """
     for halvings in range(1, MAX_HALVINGS + 1):
         inner = (yield outward * (0.5**halvings - 1)).point
         if inner.grad_norm != 0:

@@ -17,14 +17,17 @@ from ...problem.objective import Objective, Point
 from ..noise import Noise
 from .probes import Probe, Probing, random_shares
 
-# Twelve decades take six or seven. The rest are for overflow, and for a loss with few digits.
+# Parameters whose units span twelve decades take six or seven probes. The other probes are for
+# recovering from overflow, and for a loss with few digits.
 MAX_PROBES = 24
 # Steps that have not settled after this many are hitting the walls around saturated weights. From
 # then on, none may exceed the limit from the looks inward.
 HOPEFUL_PROBES = 8
-# A step is right if its parameter responds within this factor of the target.
+# A step's response is its length times the change of its entry of the gradient, over the target.
+# The step is right if that is within this factor of 1.
 RESPONSE_TOLERANCE = 100.0
-# A parameter that twice responds with less than this share of the target has next to no effect.
+# A parameter is saturated, and has next to no effect, if in two probes in a row its step changes
+# the loss by less than this share of the target.
 SATURATED = 1e-4
 # The target is right if a probe changes it by less than this factor. It also stays this far above
 # the noise, so that the probes show more than noise.
@@ -37,7 +40,7 @@ LAST_GROWTH = 3.0
 RETREAT = 1e3
 # Steps stay within this factor of 1, where float32 can hold them and their effects.
 STEP_RANGE = 1e20
-# A parameter's share of a probe is at least this many times its own uncertainty.
+# A probe moves each parameter by at least this many times its rounding error.
 SHORTEST_STEP = 8
 # A step beyond this share of its parameter may be that of a saturated weight.
 LONG_STEP = 0.03
@@ -117,7 +120,7 @@ class _Equilibration:
         self.was_right = self.was_dead = torch.zeros_like(point.x, dtype=torch.bool)
 
     def limit_the_steps(self) -> Probing[None]:
-        """Before a step grows long beside its parameter, look how long it may be."""
+        """Keep the steps between their limits. The upper is measured when first needed."""
         sizes, read = self.point.x.abs(), self.objective.read
         if not self.has_looked_inward and read((self.steps - LONG_STEP * sizes).max())[0] > 0:
             yield from self._look_inward()
@@ -125,9 +128,11 @@ class _Equilibration:
         self.steps = self.steps.minimum(self.longest).maximum(sizes * shortest)
 
     def _look_inward(self) -> Probing[None]:
-        """A weight whose rows are all fitted has next to no effect, so its step would grow without
-        limit. So has the weight of a column in tiny units, which needs its long step. Near the
-        origin the first has a large gradient again, and the second has not.
+        """Limit the steps by the gradient at a few points between x and zero.
+
+        A weight whose rows are all fitted has next to no effect, so its step would grow without
+        limit. The weight of a column in tiny units has little effect too, but needs its long step.
+        Near zero, the first has a large gradient again, and the second has not.
         """
         x, root_eps = self.point.x, math.sqrt(self.objective.eps)
         size = self.target / root_eps  # That of the loss, unless the loss is near zero.

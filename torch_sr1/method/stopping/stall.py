@@ -14,8 +14,9 @@ NEGLIGIBLE_STEPS = 3
 # Once the loss has stopped falling, the slopes still improve x. They get this many evaluations,
 # and this share of the iterations so far, because a slow run has long plateaus.
 PATIENCE, PATIENCE_SHARE = 10, 0.2
-# An H that cannot learn shows in a count of skipped updates and failed searches. A failed search
-# costs about ten evaluations, and a sound iteration makes up for a few skips.
+# An H that cannot learn shows in skipped updates and failed searches, so they are scored, and the
+# check is called at a limit. A failed search scores ten, which is about its cost in evaluations,
+# and a sound iteration takes a few points off.
 SKIPPED, FAILED_SEARCH, SOUND, MAX_SETBACKS = 1, 10, -3, 40
 # A compressed H never learns the scaling, and may crawl without stalling. So after this many
 # iterations, and whenever they have doubled, the check's step is compared with the last `WINDOW`.

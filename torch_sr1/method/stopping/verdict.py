@@ -53,7 +53,7 @@ class Stage(Enum):
 
 @dataclass
 class Ending:
-    """The working state of all this. A checkpoint holds it as a part that may be dropped."""
+    """How near a run is to its end. A later release may drop this from a checkpoint and redo it."""
 
     stall: Stall
     origin: Tensor
@@ -61,16 +61,16 @@ class Ending:
     stage: Stage = Stage.ITERATING
     inquiry: Inquiry[Finding | bool] = field(default_factory=Inquiry)
     status: Status | None = None
-    """Of a run that has ended."""
+    """None until the run has ended."""
     judged_under: list[float | str | None] = field(default_factory=list)
-    """The options that `status` rests on."""
+    """The options under which `status` was reached. If they change, the run may go on."""
     predicted_decrease: float | None = None
     noise: float | None = None
-    """These two are from the check that ended the run."""
+    """The two sides of the inequality, from the check that ended the run."""
     paid_size: float | None = None
     """The largest parameter before the present row of steps that gain no more than the noise."""
     refused_a_step: bool = False
-    """Whether that is why the check was called."""
+    """Whether the check was called because a step would have grown the parameters for no gain."""
     loss_at_restart: float = math.inf
     loss_at_ray: float = math.inf
 
@@ -80,7 +80,7 @@ class Ending:
 
 
 class Order(NamedTuple):
-    """What an inquiry asks of the loop."""
+    """What the loop is to do after a check: move to a point, restart H, both or neither."""
 
     move_to: Point | None = None
     restart_in: Tensor | None = None
@@ -108,7 +108,10 @@ class Verdict:
             self._test_gradient(point)
 
     def admits(self, start: Point, end: Point) -> bool:
-        """Whether to move. A decrease below the noise pays for no long move."""
+        """Whether to move. Steps that gain no more than the noise may not grow the parameters much.
+
+        Otherwise a weight without a finite optimum would grow until it overflowed.
+        """
         ending = self.ending
         if abs(start.loss - end.loss) > self.noise.at(start.loss):
             ending.paid_size = None
@@ -288,7 +291,7 @@ class Verdict:
         return self.objective.read(beyond.max())[0] > share * share * point.x_norm
 
     def _is_ray_due(self, point: Point) -> bool:
-        """Once the loss has fallen by half of its digits."""
+        """Whether to test for a missing minimum: once the loss has fallen by half of its digits."""
         fallen = math.sqrt(self.objective.eps) * self.noise.start.loss
         return point.loss <= min(fallen, self.ending.loss_at_ray / FALL_BETWEEN_RAYS)
 

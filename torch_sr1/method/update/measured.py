@@ -10,8 +10,8 @@ from .rule import Rule
 EXPECTED_DECREASE = 1.85
 # The weight of earlier steps in that decrease. One step alone makes the trials swing.
 MEMORY = 1 / 3
-# The losses show how the curvature changed along the step. It is taken this far past the step's
-# middle, in half steps, and within these factors of its mean.
+# The two losses show how the curvature changed along the step. That change is extrapolated to this
+# many half steps past the step's middle, but the result stays within these factors of the mean.
 AHEAD = 1.5
 LEAST_BEND, MOST_BEND = 0.3, 4.0
 # How far tau = 1 must lie outside [b/a, c/b] for a plain SR1 update. Close to that interval
