@@ -12,8 +12,18 @@ from torch_sr1 import Status
 from .helpers import assert_near
 
 
-def readme_page(optimizer, **_):
-    assert optimizer.report.converged
+def readme_page(optimizer, report, **_):
+    assert report.converged and optimizer.report.converged
+    assert report.rank_one_updates > 0
+    assert report.loss == pytest.approx(optimizer.report.loss, abs=report.noise)
+
+
+def troubleshooting_page(fit, masked, centred, known, voxels, inside, papers, **_):
+    assert fit.converged and masked.converged and centred.converged and papers.converged
+    assert_near(torch.stack([fit.x, masked.x, papers.x]), [5, 0.002], 1e-3)
+    assert known.x.isfinite().all()
+    assert known.covariance.diagonal().isnan().tolist() == [True, True, False]
+    assert voxels.converged.all() and len(voxels.x) == inside.sum() < len(inside)
 
 
 def from_lbfgs_page(optimizer, epoch, **_):

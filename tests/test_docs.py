@@ -74,3 +74,11 @@ def test_the_reference_names_every_option_and_status():
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
     names = [*inspect.signature(SR1CS).parameters, *Status.__members__]
     assert [name for name in names if f"`{name}`" not in reference] == []
+
+
+def test_messages_point_to_sections_of_the_troubleshooting_page():
+    source = "".join(file.read_text("utf-8") for file in (ROOT / "torch_sr1").rglob("*.py"))
+    pointers = " ".join(status.message for status in Status)
+    named = {*re.findall(r"see\(['\"]([\w-]+)", source), *re.findall(r"md#(\S+)", pointers)}
+    assert len(named) > 10
+    assert named <= anchors(ROOT / "docs" / "troubleshooting.md")

@@ -9,20 +9,30 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .measure.covariance import MATRICES
-from .optimizer import SR1CS
+from .optimizer import SR1CS, ArrayLike
+from .options import OPTION_NAMES, LineSearchName, LocalNormName
 from .problem.arrays import tensor_if_array
 from .report import Report
-
-_SOLVE_OPTIONS = ("max_iter", "progress", "callback")
 
 
 @dataclass(frozen=True)
 class MinimizeResult(Report):
-    """A `Report`, and the point `x` that it describes."""
+    """What `minimize` returns: a `Report`, with all of its fields, and two more.
+
+    Attributes:
+        x: The point that the report describes, in the shape, dtype and device of `x0`.
+        covariance: The inverse Hessian there, as from `SR1CS.covariance`, if it was asked for.
+
+    Example:
+        >>> import torch
+        >>> from torch_sr1 import minimize
+        >>> result = minimize(lambda x: (x - 3).square().sum() / 2, torch.zeros(1), covariance=True)
+        >>> result.converged, round(result.x.item(), 3), round(result.covariance.item(), 3)
+        (True, 3.0, 1.0)
+    """
 
     x: Tensor = field(compare=False)
     covariance: Tensor | None = field(default=None, compare=False, kw_only=True)
-    """As from `SR1CS.covariance`, if it was asked for."""
 
 
 def minimize(
@@ -30,13 +40,54 @@ def minimize(
     x0: Tensor | NDArray[Any],
     *,
     covariance: bool = False,
-    **options: Any,
+    max_iter: int = 10_000,
+    progress: bool = False,
+    callback: Callable[[Report], object] | None = None,
+    L: ArrayLike | None = None,
+    M: float | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    l1: ArrayLike | None = None,
+    lr: float = 1.0,
+    max_eval: int | None = None,
+    tolerance_grad: float | None = None,
+    tolerance_change: float | None = None,
+    line_search_fn: LineSearchName = "auto",
+    local_norm: LocalNormName = "secant",
+    history_size: int | None = None,
+    max_memory: int = 2**31,
+    state_dtype: torch.dtype | None = None,
+    maximize: bool = False,
+    process_group: "torch.distributed.ProcessGroup | None" = None,
 ) -> MinimizeResult:
-    """Minimize `fun`, a differentiable scalar function of a tensor, from `x0`.
+    """Minimize a differentiable function of one tensor.
 
-    `x0` is not modified. The result's `x` has its shape, dtype and device. `max_iter`, `progress`
-    and `callback` go to `SR1CS.solve`, and the other options to `SR1CS`.
+    `max_iter`, `progress` and `callback` are as in `SR1CS.solve`, and the options after them as in
+    `SR1CS`.
+
+    Args:
+        fun: Takes a tensor like `x0`, and returns the loss as a scalar tensor.
+        x0: The start, as a floating-point or complex tensor or array. It is not modified.
+        covariance: Also measure the inverse Hessian at the end, for error bars.
+
+    Returns:
+        A `MinimizeResult`. A run that fails does not raise, so look at its `converged`.
+
+    Raises:
+        TypeError: `x0` holds integers, or the loss is not computed from x by torch operations.
+        ValueError: An option is invalid, or the loss or its gradient is not finite at `x0`. With
+            `covariance`, also if the Hessian is singular: the fit is then the error's `result`.
+
+    Example:
+        >>> import torch
+        >>> from torch_sr1 import minimize
+        >>> t = torch.linspace(0, 1, 20)
+        >>> y = 5 * (-2 * t).exp()
+        >>> fit = minimize(lambda p: (p[0] * (-p[1] * t).exp() - y).square().sum(), torch.ones(2))
+        >>> fit.converged, fit.x.round(decimals=3)
+        (True, tensor([5., 2.]))
     """
+    given = locals()
+    options = {name: given[name] for name in OPTION_NAMES if name != "max_iter"}
     x0 = tensor_if_array(x0, "x0")
     if not isinstance(x0, Tensor) or not (x0.is_floating_point() or x0.is_complex()):
         got = x0.dtype if isinstance(x0, Tensor) else type(x0).__name__
@@ -59,13 +110,10 @@ def minimize(
             torch.autograd.backward(loss, inputs=[x])
         return loss
 
-    for_solve = {name: options.pop(name) for name in _SOLVE_OPTIONS if name in options}
-    optimizer = SR1CS([x], **options)
+    optimizer = SR1CS([x], bounds=bounds, l1=l1, process_group=process_group, **options)
     if covariance:
-        optimizer._setting_for_matrix(
-            "covariance=True", MATRICES
-        )  # Refuses before the run, not after.
-    report = optimizer.solve(closure, **for_solve)
+        optimizer._setting_for_matrix("covariance=True", MATRICES)  # Refuses before the run.
+    report = optimizer.solve(closure, max_iter, progress, callback)
     result = MinimizeResult(**vars(report), x=x.detach())
     if not covariance:
         return result
@@ -73,5 +121,5 @@ def minimize(
         return replace(result, covariance=optimizer.covariance(closure))
     except ValueError as error:
         vars(error)["result"] = replace(result, covariance=vars(error).get("covariance"))
-        error.args = (f"{error} The fit is not lost: it is this error's `result`.",)
+        error.args = (f"{error}\nThe fit is not lost: it is this error's `result`.",)
         raise

@@ -20,7 +20,15 @@ from .method.update.measured import MeasuredRule
 from .method.update.paper import Corrections, PaperRule
 from .method.update.rule import Rule
 from .method.update.safeguard import DefiniteSR1, SafeguardedRule
-from .options import OPTION_NAMES, Options, check_option, read_options
+from .options import (
+    OPTION_NAMES,
+    LineSearchName,
+    LocalNormName,
+    Options,
+    check_option,
+    read_options,
+)
+from .problem.advice import see
 from .problem.bounds import are_equal, named_parameters, plain_bounds
 from .problem.closure import Function, uncompiled
 from .problem.group_options import PLAIN_FORM_OF, FlatOptions, plain_sides
@@ -53,9 +61,9 @@ class SR1CS(torch.optim.Optimizer):
     """SR1 with a correction strategy: a dense quasi-Newton method for full-batch training.
 
     `SR1CS(params)` needs no constants: it measures its correction, and takes a BFGS update where
-    SR1 would be unsafe. `SR1CS(params, L=L, M=1.0)` has the correction of Ye, Lin, Zhang and Chang,
-    "Explicit Superlinear Convergence Rates of The SR1 Algorithm", with a safeguard of ours. For
-    their algorithm as they prove it, add `line_search_fn=None, local_norm="hessian"`.
+    SR1 would be unsafe. `SR1CS(params, L=L, M=1.0)` has the correction of the paper below, with a
+    safeguard that lets it start anywhere. `estimate_smoothness` gives an L. For the paper's
+    algorithm exactly as it is proved, add `line_search_fn=None, local_norm="hessian"`.
 
     Args:
         params: Tensors, (name, tensor) pairs, or groups that agree on all options but `bounds`
@@ -79,6 +87,27 @@ class SR1CS(torch.optim.Optimizer):
         state_dtype: The dtype of H. None: float64 wherever the device has it.
         maximize: Maximize the closure's value.
         process_group: Average loss and gradient over these ranks.
+
+    Raises:
+        ValueError: An option or a parameter is invalid. The message names it.
+
+    References:
+        Haishan Ye, Dachao Lin, Zhihua Zhang and Xiangyu Chang, "Explicit Superlinear Convergence
+        Rates of The SR1 Algorithm", 2021, arXiv:2105.07162.
+
+    Example:
+        >>> import torch
+        >>> from torch_sr1 import SR1CS
+        >>> inputs = torch.linspace(0, 1, 20)[:, None]
+        >>> model = torch.nn.Linear(1, 1)
+        >>> def closure():
+        ...     loss = torch.nn.functional.mse_loss(model(inputs), 2 * inputs + 1)
+        ...     loss.backward()
+        ...     return loss
+        >>> SR1CS(model.parameters()).solve(closure).converged
+        True
+        >>> round(model.weight.item(), 3), round(model.bias.item(), 3)
+        (2.0, 1.0)
     """
 
     # Makes GradScaler announce itself by setting `found_inf`, so that step() can refuse it.
@@ -97,8 +126,8 @@ class SR1CS(torch.optim.Optimizer):
         max_eval: int | None = None,
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
-        line_search_fn: str | None = "auto",
-        local_norm: str = "secant",
+        line_search_fn: LineSearchName = "auto",
+        local_norm: LocalNormName = "secant",
         history_size: int | None = None,
         max_memory: int = 2**31,
         state_dtype: torch.dtype | None = None,
@@ -127,7 +156,12 @@ class SR1CS(torch.optim.Optimizer):
         """Run up to `max_iter` iterations and return the closure's first result.
 
         The closure computes the loss, calls `backward()` on it and returns it. It must compute
-        the same function throughout one step; between steps the function may change.
+        the same function throughout one step; between steps the function may change. Afterwards,
+        `report` says why the step ended.
+
+        Raises:
+            ValueError: The first loss or gradient is not finite. Nothing has been changed.
+            RuntimeError: The closure gave no parameter a gradient.
         """
         if hasattr(self, "found_inf"):
             del self.found_inf
@@ -157,6 +191,12 @@ class SR1CS(torch.optim.Optimizer):
             callback: Called after every iteration with the report so far, while the parameters
                 stand at the new point. A true result stops the run. It must not change the
                 parameters or the objective.
+
+        Returns:
+            A `Report`. A run that fails does not raise, so look at its `converged`.
+
+        Raises:
+            ValueError, RuntimeError: As from `step()`.
         """
         max_iter = check_option("max_iter", max_iter)
         if callback is not None and not callable(callback):
@@ -180,6 +220,9 @@ class SR1CS(torch.optim.Optimizer):
         """A dense n x n copy of H, over the flattened parameters that require a gradient.
 
         H steers the search. For error bars, use `covariance`.
+
+        Raises:
+            ValueError: The copy would exceed `max_memory`.
         """
         setting = self._setting_for_matrix("inverse_hessian()")
         with torch.inference_mode(False):
@@ -191,7 +234,15 @@ class SR1CS(torch.optim.Optimizer):
 
         It spans the flattened parameters that require a gradient. Those on a bound, or zeroed by
         `l1`, get zero rows. The parameters, their `.grad` and the optimizer are left as they were.
-        A ValueError names any parameters that the loss leaves undetermined.
+
+        Returns:
+            An n x n matrix. For a summed negative log-likelihood, the roots of its diagonal are the
+            standard errors. For a sum of m squares, first multiply it by 2 loss / (m - n).
+
+        Raises:
+            ValueError: The work would exceed `max_memory`, or the Hessian is singular or
+                indefinite. In that case the message names the undetermined parameters, and the
+                error's `covariance` is the matrix, with NaN in their rows and columns.
         """
         setting = self._setting_for_matrix("covariance()", MATRICES)
         names = [name for _, name, _ in named_parameters(self.param_groups)]
@@ -289,7 +340,7 @@ class SR1CS(torch.optim.Optimizer):
         if needed > options.max_memory:
             raise ValueError(
                 f"{caller} needs {needed} bytes for {matrices} x {flat.n} x {flat.n} entries, "
-                f"more than max_memory={options.max_memory}"
+                f"more than max_memory={options.max_memory}. {see('memory')}"
             )
         return setting
 

@@ -4,12 +4,15 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
 
 from .problem.bounds import are_equal
+
+LineSearchName = Literal["auto", "strong_wolfe", None]
+LocalNormName = Literal["secant", "hessian"]
 
 
 @dataclass(frozen=True)
@@ -66,8 +69,8 @@ _RULES: dict[str, _Rule] = {
     "max_eval": _optional(_COUNT),
     "tolerance_grad": _optional(_NON_NEGATIVE),
     "tolerance_change": _optional(_NON_NEGATIVE),
-    "line_search_fn": _one_of("auto", "strong_wolfe", None),
-    "local_norm": _one_of("secant", "hessian"),
+    "line_search_fn": _one_of(*get_args(LineSearchName)),
+    "local_norm": _one_of(*get_args(LocalNormName)),
     "history_size": _optional(_COUNT),
     "max_memory": _COUNT,
     "state_dtype": _one_of(None, torch.float32, torch.float64),

@@ -7,12 +7,35 @@ from typing import Any
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .problem.advice import see
+
 _FORMAT_VERSION = 3
 _BATCH_FORMAT_VERSION = 1
 
 
 class Status(Enum):
-    """Why a run stopped. `message` says what to do next."""
+    """Why a run stopped. `message` says what to do next.
+
+    These three count as converged:
+        PRECISION_LIMIT: No nearby point is lower by more than the loss's rounding noise.
+        GRADIENT_TOLERANCE, CHANGE_TOLERANCE: A tolerance that you gave was met.
+
+    These three leave a run that another call continues:
+        MAX_ITER, MAX_EVAL: A limit was reached.
+        CALLBACK: Your callback stopped the run.
+
+    These four are failures:
+        STALLED: The loss may still be lowered, but rounding hides how, or unit steps have stalled.
+        SEARCH_FAILED: The loss does not fall as its gradient predicts.
+        NON_FINITE: The way down leads to NaN or infinite values.
+        UNBOUNDED: The loss has no minimum.
+
+    Example:
+        >>> import torch
+        >>> from torch_sr1 import Status, minimize
+        >>> minimize(torch.sum, torch.zeros(2)).status is Status.UNBOUNDED
+        True
+    """
 
     GRADIENT_TOLERANCE = "gradient_tolerance"
     CHANGE_TOLERANCE = "change_tolerance"
@@ -28,11 +51,20 @@ class Status(Enum):
     @property
     def message(self) -> str:
         """What happened and what to do next."""
-        return _MESSAGES[self]
+        section = _SECTIONS.get(self)
+        return f"{_MESSAGES[self]} {see(section)}" if section else _MESSAGES[self]
 
 
 CONVERGED = (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE, Status.PRECISION_LIMIT)
 
+_SECTIONS = {
+    Status.MAX_ITER: "a-limit-was-reached",
+    Status.MAX_EVAL: "a-limit-was-reached",
+    Status.SEARCH_FAILED: "search_failed",
+    Status.NON_FINITE: "non_finite",
+    Status.UNBOUNDED: "unbounded",
+    Status.STALLED: "stalled",
+}
 _MESSAGES = {
     Status.GRADIENT_TOLERANCE: "The gradient is within tolerance_grad. Set it to 0 to go further.",
     Status.CHANGE_TOLERANCE: "Steps are within tolerance_change. Set it to 0 to go further.",
@@ -68,13 +100,36 @@ _MESSAGES = {
 
 @dataclass(frozen=True)
 class Report:
-    """The outcome of one `step()` or `solve()`. The counts cover that call alone."""
+    """The outcome of one `step()` or `solve()`. The counts cover that call alone.
+
+    Attributes:
+        status: Why the call ended. `status.message` says what to do next.
+        converged: Whether that status counts as convergence.
+        loss: The loss at the parameters as the call left them, with any `l1` penalty.
+        grad_norm: The largest absolute entry of the gradient there, leaving out those that push
+            against a bound.
+        iterations: The accepted steps.
+        evaluations: The calls of the closure, with those that checked the result.
+        rank_one_updates: The steps that updated the inverse Hessian by SR1.
+        rank_two_updates: The steps that updated it by BFGS, because SR1 was unsafe.
+        skipped_updates: The other steps, such as those without positive curvature.
+        restarts: How often the inverse Hessian was replaced by a new, diagonal one.
+        predicted_decrease: How much lower the loss is thought to be at the best point nearby. It is
+            None unless the check of a stalled run ended the call.
+        noise: The loss's rounding error, or None likewise. That check passes if the predicted
+            decrease is no larger.
+
+    Example:
+        >>> import torch
+        >>> from torch_sr1 import minimize
+        >>> report = minimize(lambda x: x.cosh().sum(), torch.ones(2))
+        >>> report.status.name, report.loss, report.predicted_decrease <= report.noise
+        ('PRECISION_LIMIT', 2.0, True)
+    """
 
     status: Status
     loss: float
-    """The loss at the parameters as the call left them."""
     grad_norm: float
-    """The largest absolute entry of the gradient there, apart from those that bounds take up."""
     iterations: int
     evaluations: int
     rank_one_updates: int
@@ -83,9 +138,7 @@ class Report:
     restarts: int
     # By keyword only, so that the fields before them and `MinimizeResult.x` keep their positions.
     predicted_decrease: float | None = field(default=None, kw_only=True)
-    """How much lower the check puts the lowest point nearby. None unless it ended the run."""
     noise: float | None = field(default=None, kw_only=True)
-    """The rounding error of the loss. The check passes if the predicted decrease is no larger."""
 
     @property
     def converged(self) -> bool:
@@ -120,17 +173,34 @@ class Report:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchResult:
-    """The outcome of `minimize_batch`. Each field has an entry for every row."""
+    """The outcome of `minimize_batch`, for B rows of n parameters. It prints as counts by status.
+
+    Attributes:
+        x: Each row's last point, in the shape of `x0` with B rows.
+        loss: The B losses there. A row that could not start has NaN.
+        converged: B booleans, which say whose status counts as convergence.
+        status: A NumPy array with each row's `Status`.
+        iterations: Each row's accepted steps.
+        evaluations: How often `fun` was evaluated for each row.
+        covariance: The [B, n, n] inverse Hessians, or None if they were not asked for. The rows and
+            columns of undetermined parameters are NaN.
+
+    Example:
+        >>> import torch
+        >>> from torch_sr1 import minimize_batch
+        >>> targets = torch.tensor([1.0, torch.nan])
+        >>> fits = minimize_batch(lambda x, y: (x - y).cosh(), torch.zeros(2), targets)
+        >>> fits.converged.tolist(), fits.status[1].name
+        ([True, False], 'NON_FINITE')
+    """
 
     x: Tensor
     loss: Tensor
     converged: Tensor
     status: NDArray[Any]
-    """Of `Status`."""
     iterations: Tensor
     evaluations: Tensor
     covariance: Tensor | None
-    """If it was asked for. A row whose Hessian is singular or indefinite has NaN."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "format_version": _BATCH_FORMAT_VERSION}

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from .for_scipy.differences import Array, FiniteDifferences
 from .for_scipy.function import Evaluation, Function, OutOfCalls, Resolved
 from .optimizer import SR1CS
 from .options import OPTION_NAMES, check_option
+from .problem.advice import warn
 from .problem.objective import NonFiniteStart
 from .report import CONVERGED, Report, Status
 
@@ -61,7 +61,21 @@ def scipy_method(
     """Pass it as `method` to `scipy.optimize.minimize`, in place of "L-BFGS-B".
 
     `tol` sets `tolerance_grad`. `options` may hold those of L-BFGS-B and those of `SR1CS`. As in
-    L-BFGS-B, `hess` and `hessp` are not used.
+    L-BFGS-B, `hess` and `hessp` are not used. Without `jac`, finite differences are taken.
+
+    Returns:
+        An `OptimizeResult` with L-BFGS-B's fields. Its `message` begins with the `Status`.
+
+    Raises:
+        ValueError: There are constraints, or an option is invalid, or is `maximize`, `l1` or
+            `process_group`.
+
+    Example:
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> from torch_sr1 import scipy_method
+        >>> result = minimize(rosen, [0.0, 0.0], jac=rosen_der, method=scipy_method)
+        >>> result.success, result.x.round(6).tolist()
+        (True, [1.0, 1.0])
     """
     from scipy.optimize import OptimizeResult
 
@@ -192,9 +206,7 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
     known = set(OPTION_NAMES)
     taken = {*known, *_WITHOUT_EFFECT}
     if unknown := [name for name in given if name not in taken and given[name] is not None]:
-        warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=5
-        )
+        warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning)
     given["max_eval"] = _limit(given.get("max_eval"))
     return {name: value for name, value in given.items() if name in known}
 

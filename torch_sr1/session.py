@@ -1,6 +1,5 @@
 """What an optimizer keeps between its calls, and how a call takes that up."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from .method.state import State
 from .method.update.paper import Corrections, first_H
 from .method.update.rule import Rule
 from .options import Options, read_options
+from .problem.advice import see, warn
 from .problem.bounds import are_equal
 from .problem.box import Box
 from .problem.group_options import FlatOptions
@@ -103,7 +103,8 @@ class Session:
             self._warn_once(
                 "the closure changes the parameters in place. SR1CS takes the point as the closure "
                 "leaves it, but cannot tell that it has converged there. To keep parameters in a "
-                "range, pass bounds=(lower, upper) and drop the clamp."
+                "range, pass bounds=(lower, upper) and drop the clamp. "
+                + see("the-closure-changes-the-parameters")
             )
         return objective.closure.first_result
 
@@ -120,7 +121,7 @@ class Session:
             self._warn_once(
                 "several ranks are running and SR1CS has no process_group. If they train one "
                 "model, their line searches will disagree and can hang: "
-                "pass process_group=torch.distributed.group.WORLD."
+                "pass process_group=torch.distributed.group.WORLD. " + see("several-ranks")
             )
 
     def _begin(
@@ -169,12 +170,13 @@ class Session:
     def _warn_of_compression(self, options: Options) -> None:
         H = self.state and self.state.descent.H
         if H and H.compressions and H.plan.short_of_memory:
-            self._warn_once(compression_warning(H.n, H.plan, options.max_memory))
+            message = compression_warning(H.n, H.plan, options.max_memory)
+            self._warn_once(f"{message} {see('memory')}")
 
     def _warn_once(self, message: str) -> None:
         if message not in self.warned:
             self.warned.add(message)
-            warnings.warn(message, UserWarning, stacklevel=2)
+            warn(message)
 
 
 def _has_outlived_its_H(state: State, start: Point, objective: Objective) -> bool:

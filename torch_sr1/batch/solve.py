@@ -46,15 +46,32 @@ def minimize_batch(
     """Minimize many small, independent problems, one for each row of `x0`.
 
     Args:
-        fun: `fun(x, *data)` gets the rows that are still running, and returns one loss for each.
-        x0: The starts, of shape [B, ...]. It is not modified.
-        data: Tensors with B rows each.
+        fun: `fun(x, *data)` gets tensors with some of the rows, and returns one loss for each.
+        x0: The starts, of shape [B, ...], or [1, ...] for all rows alike. It is not modified.
+        data: Tensors or arrays with B rows each. Whatever differs by row must come through them.
         bounds: (lower, upper). Each is None, a number, or broadcasts to `x0`.
         max_iter: The most iterations of a row.
         tolerance_grad: A row stops when no entry of its gradient is larger.
-        covariance: Also measure each row's inverse Hessian. It is NaN where that is singular.
+        covariance: Also measure each row's inverse Hessian. Undetermined entries are NaN.
         max_memory: Bytes for the method's own tensors. A larger batch runs in chunks.
         progress: Show a bar with the rows that are done.
+
+    Returns:
+        A `BatchResult`. A row that fails gets a status of its own, and does not raise.
+
+    Raises:
+        TypeError, ValueError: An argument, or what `fun` returns, has the wrong type or shape.
+        RuntimeError: The losses do not depend on x.
+
+    Example:
+        >>> import torch
+        >>> from torch_sr1 import minimize_batch
+        >>> t = torch.linspace(0, 1, 20)
+        >>> curves = (-torch.tensor([[1.0], [2.0], [3.0]]) * t).exp()
+        >>> def loss(rate, curve):
+        ...     return ((-rate * t).exp() - curve).square().sum(1)
+        >>> minimize_batch(loss, torch.zeros(1, 1), curves).x[:, 0].round(decimals=3)
+        tensor([1., 2., 3.])
     """
     x0, *tensors = _as_tensors(x0, data)
     max_iter = int(check_option("max_iter", max_iter))

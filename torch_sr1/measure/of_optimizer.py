@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..problem.advice import see
 from ..problem.box import Box
 from ..problem.objective import FLOAT32_EPS, Objective, Point
 from .covariance import inverses_of_hessians
@@ -84,5 +85,6 @@ def _message(objective: Objective, names: Sequence[str], indices: list[int]) -> 
     return (
         f"the Hessian is singular or indefinite. Undetermined: {'; '.join(words)}. Run to a "
         f"minimum first, then drop what repeats or has no effect, or add a penalty{or_float64}. "
-        "This error's `covariance` has NaN for those entries, and the others' right values."
+        "This error's `covariance` has NaN for those entries, and the others' right values. "
+        + see("a-singular-hessian")
     )

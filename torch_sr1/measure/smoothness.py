@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..problem.advice import see
 from ..problem.closure import uncompiled
 from ..problem.objective import Objective, Point
 from ..problem.parameters import FlatParameters
@@ -53,6 +54,26 @@ def estimate_smoothness(
     It is a local value: the curvature elsewhere may be higher. It takes at most 61 calls of the
     closure, and leaves the parameters, their `.grad` and the random generators as they were.
     With a `process_group` it is that of the loss averaged over the ranks, and the same on all.
+
+    Args:
+        params, closure: As for `SR1CS` and its `step()`.
+
+    Returns:
+        A number for the option `L` of `SR1CS`.
+
+    Raises:
+        ValueError: The loss or its gradient is not finite, or the Hessian is zero.
+
+    Example:
+        >>> import torch
+        >>> from torch_sr1 import estimate_smoothness
+        >>> x = torch.ones(2, dtype=torch.float64, requires_grad=True)
+        >>> def closure():
+        ...     loss = x[0] ** 2 + 5 * x[1] ** 2
+        ...     loss.backward()
+        ...     return loss
+        >>> round(estimate_smoothness([x], closure), 3)
+        11.0
     """
     tensors = _tensors_in(params)
     flat = FlatParameters(tensors)
@@ -63,7 +84,10 @@ def estimate_smoothness(
     with objective.visiting():
         top = _top_eigenvalue(objective, objective.start())
     if top == 0:
-        raise ValueError("the Hessian is zero here, so it suggests no L. Leave L as None.")
+        raise ValueError(
+            "the Hessian is zero here, so it suggests no L. Leave L as None. "
+            + see("choosing-l-and-m")
+        )
     return MARGIN * top
 
 

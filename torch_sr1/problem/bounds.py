@@ -1,7 +1,6 @@
 """The option `bounds`: its forms, its faults, and the box that it gives."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from numbers import Real
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .advice import see, warn
 from .box import Box
 from .parameters import FlatParameters, off_mps
 
@@ -34,10 +34,10 @@ def plain_bounds(bounds: Any) -> tuple[Side, Side] | None:
             f"bounds must be None or a pair (lower, upper); got {bounds!r}. {_NOT_AS_IN_SCIPY}."
         )
     if _could_be_scipy_pairs(*bounds):
-        warnings.warn(
+        warn(
             f"bounds={bounds!r} is read as (lower, upper). {_NOT_AS_IN_SCIPY}. "
-            "If lower and upper are meant, pass them as tensors or arrays.",
-            stacklevel=2,
+            "If lower and upper are meant, pass them as tensors or arrays. "
+            + see("bounds-as-pairs")
         )
     return plain_side(bounds[0]), plain_side(bounds[1])
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .advice import see
 from .box import Box
 from .closure import DOMAIN_ERRORS, EXAMPLE, Closure
 from .parameters import FlatParameters
@@ -311,7 +312,8 @@ class Objective:
                 raise NonFiniteStart(
                     f"the first evaluation is non-finite: the {name} is {value}. Nothing was "
                     "changed. Start where loss and gradient are finite, and mask any NaN in the "
-                    "data before the model sees it: nansum() and where() leave a NaN gradient."
+                    "data before the model sees it: nansum() and where() leave a NaN gradient. "
+                    + see("nan-in-the-data")
                 )
         if not any(self._used):
             raise RuntimeError(
