@@ -1,14 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+FLOOR ?= .venv-floor
+PYTEST := -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test test-floor lint benchmarks
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/logistic_regression.py
 
 test: $(VENV)/.test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST)
+
+# The docs, the benchmarks and the other examples run third-party clients, or only repeat the rest.
+test-floor: $(FLOOR)/.floor
+	OMP_NUM_THREADS=1 $(FLOOR)/bin/python $(PYTEST) --ignore tests/test_frameworks.py \
+		--ignore tests/test_docs.py --ignore tests/test_benchmarks.py \
+		-k "not test_examples or distributed"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -24,4 +32,9 @@ $(BIN)/pip:
 # Each stamp is named after the extra that it has installed.
 $(VENV)/.examples $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: setup.cfg | $(BIN)/pip
 	$(BIN)/pip install --editable ".[$*]"
+	touch $@
+
+$(FLOOR)/.floor: setup.cfg
+	$(PYTHON) -m venv $(FLOOR)
+	$(FLOOR)/bin/pip install --editable ".[floor]"
 	touch $@

@@ -12,10 +12,12 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
+from filelock import FileLock
 from torch import nn
 
 from torch_sr1 import SR1CS, estimate_smoothness
 from torch_sr1.curvature.inverse_hessian import InverseHessian
+from torch_sr1.problem.ranks import Ranks
 
 from ..helpers import (
     LOOPBACK,
@@ -187,14 +189,24 @@ def run_rank(rank, folder):
     store = (folder / "store").as_uri()
     dist.init_process_group("gloo", store, timedelta(seconds=60), world_size=2, rank=rank)
     torch.save(scenarios(rank), folder / f"{rank}.pt")
+    for _ in range(40):  # With torch 2.6, a group's end can deadlock with its last message.
+        group = dist.new_group()
+        Ranks(group).follow(torch.ones(3))
+        dist.destroy_process_group(group)
+        del group
     dist.barrier()
     dist.destroy_process_group()
 
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    torch.multiprocessing.spawn(run_rank, (folder,), nprocs=2)
+    """The scenarios run once, whichever of pytest's workers needs them first."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "ranks"
+    folder.mkdir(exist_ok=True)
+    with FileLock(folder / "lock"):
+        if not (folder / "1.pt").exists():
+            torch.multiprocessing.spawn(run_rank, (folder,), nprocs=2)
     return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
 
 

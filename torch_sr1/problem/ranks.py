@@ -7,12 +7,30 @@ first rank's.
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+# Gloo's worker thread lets go of a message a moment after the collective has returned. If it is
+# the last owner by then, it needs the GIL to free the tensor. But when a group is destroyed, torch
+# 2.6 holds the GIL while it waits for that thread, and both hang. So the tensors of the last few
+# messages stay alive here, emptied of their data.
+_RECENTLY_SENT: deque[list[Tensor]] = deque(maxlen=8)
+
+
+@contextmanager
+def _lent(*tensors: Tensor) -> Iterator[list[Tensor]]:
+    """Other tensors on the same memory, to hand to a collective."""
+    aliases = [tensor.new_empty(0).set_(tensor) for tensor in tensors]
+    _RECENTLY_SENT.append(aliases)
+    yield aliases
+    for alias in aliases:
+        alias.set_()
 
 
 def several_ranks_are_running() -> bool:
@@ -38,7 +56,8 @@ class Ranks:
         """Raise the same ValueError on all ranks if they differ. The keys word it."""
         mine = torch.tensor(list(map(_digest, facts.values())), dtype=torch.float64, device=device)
         everyone = [torch.empty_like(mine) for _ in range(self._group.size())]
-        dist.all_gather(everyone, mine, group=self._group)
+        with _lent(mine, *everyone) as (own, *others):
+            dist.all_gather(others, own, group=self._group)
         for (cause, fact), values in zip(
             facts.items(), torch.stack(everyone).T.tolist(), strict=True
         ):
@@ -49,14 +68,16 @@ class Ranks:
     def follow(self, *tensors: Tensor) -> None:
         """Overwrite these vectors with the first rank's, in one broadcast."""
         message = torch.cat(tensors)
-        dist.broadcast(message, dist.get_global_rank(self._group, 0), group=self._group)
+        with _lent(message) as (alias,):
+            dist.broadcast(alias, dist.get_global_rank(self._group, 0), group=self._group)
         for tensor, part in zip(tensors, message.split([len(t) for t in tensors]), strict=True):
             tensor.copy_(part)
 
     def average(self, gradient: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
         """Average both in one all-reduce."""
         message = torch.cat([gradient, numbers])
-        dist.all_reduce(message, group=self._group)
+        with _lent(message) as (alias,):
+            dist.all_reduce(alias, group=self._group)
         message /= self._group.size()
         return message[: len(gradient)], message[len(gradient) :]
 
