@@ -1,1 +1,4 @@
-"""Many small problems at once: the default method, with every branch as a `torch.where`."""
+"""Many small problems at once: the default update and the same verdicts, with a plainer search.
+
+Every branch of the method is a `torch.where` over the rows.
+"""

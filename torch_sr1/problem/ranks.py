@@ -26,7 +26,7 @@ _RECENTLY_SENT: deque[list[Tensor]] = deque(maxlen=8)
 @contextmanager
 def _lent(*tensors: Tensor) -> Iterator[list[Tensor]]:
     """Other tensors on the same memory, to hand to a collective."""
-    aliases = [tensor.new_empty(0).set_(tensor) for tensor in tensors]
+    aliases = [t.new_empty(0).set_(t) for t in tensors]  # type: ignore[call-overload]
     _RECENTLY_SENT.append(aliases)
     yield aliases
     for alias in aliases:

@@ -160,17 +160,17 @@ class _Equilibration:
         """Mend the steps and the target. Return them, and whether they were right already."""
         point, steps, target = self.point, self.steps, self.target
         response, counts, is_silent = self._response_to(probe)
+        is_dead = response < SATURATED
         is_weak, is_strong = response < 1 / RESPONSE_TOLERANCE, response > RESPONSE_TOLERANCE
         # A parameter that would respond to a modest share of itself is not saturated, whatever the
         # looks inward have suggested.
         at_own_size = (point.x / steps).square_().mul_(response)
-        would_respond = counts & (at_own_size > 1 / RESPONSE_TOLERANCE / LONG_STEP**2)
+        would_respond = counts & is_dead & (at_own_size > 1 / RESPONSE_TOLERANCE / LONG_STEP**2)
         would_respond &= not self.obeys_the_looks
         self.longest = point.x.abs().mul_(would_respond).mul_(LONG_STEP).clamp_(min=self.longest)
         # A weak response after a right one may be chance.
         wrong = is_strong | (is_weak & ~self.was_right & (steps < self.longest))
         self.was_right = ~(is_weak | is_strong)
-        is_dead = response < SATURATED
         masks = wrong, is_dead, is_dead & self.was_dead, is_silent
         tallies = [mask.sum().to(steps.dtype) for mask in masks]
         self.was_dead = is_dead
