@@ -174,15 +174,14 @@ for duration in (6e3, 1e7):
     CASES[f"rate of zero over {duration:g}"] = rate_of_zero
 
 
-@case
-def plateau_on_the_far_side_of_the_start(dtype):
-    """The way to zero stays on the plateau. Only the way back to the start leaves it."""
-    t, y = decay(dtype, 1e3)
-
-    def fun(p):
-        return (p[0] * ((p[1] - 0.125) * t.to(p)).exp() - y.to(p)).square().sum()
-
-    return Case(fun, [y.max(), 0.125], loss=newton_minimum(fun, [80, 0.121]))
+# The first step overshoots the well. Only the way back to the start leaves that plateau.
+plain(
+    "plateau between the start and zero",
+    lambda x: 1 + (1 - (500 * (x - 5)).exp()).square().sum(),
+    [5.003],
+    x=5,
+    loss=1,
+)
 
 
 @case
@@ -245,12 +244,23 @@ for seed in range(3):
     CASES[f"voxel of noise {seed}"] = voxel_of_noise
 
 
+@case
+def voxel_that_only_its_first_point_fits(dtype):
+    """The amplitude grows and the lifetime falls without limit, along a curved valley."""
+    y = torch.tensor([1.6, -0.2, 0.5, -1, 1, -1, 1, -1, 0.5, -1, 1, -1], dtype=dtype)
+    endings = {CONVERGED, Status.STALLED, Status.MAX_ITER}
+    return Case(empty_voxel(y), [100, 0.08], endings, bounds=(1e-6, None))
+
+
 # Losses without a minimum, and some that only look so.
 
 plain("unbounded valley", lambda x: x[0] ** 2 - x[1], [1, 2], UNBOUNDED)
 plain("unbounded oblique valley", lambda x: (x[0] - 2 * x[1]) ** 2 - x.sum(), [1, 2], UNBOUNDED)
 plain(
-    "negative minimum far out", lambda x: (x - 1e9 * x.log()).sum(), [1, 2], loss=-3.9446531674e10
+    "negative minimum far out",
+    lambda x: (0.7 * x - 3e9 * x.log() + x.sqrt()).sum(),
+    [1, 2],
+    loss=6e9 * (1 - math.log(3e9 / 0.7)) + 2 * math.sqrt(3e9 / 0.7),
 )
 
 

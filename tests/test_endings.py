@@ -66,7 +66,7 @@ def test_ending(name, form, dtype):
     if case.loss is not None and status is CONVERGED:
         noise = torch.finfo(dtype).eps ** (2 / 3) * abs(case.loss)
         assert case.fun(x.double()).item() <= case.loss + case.noises * noise
-    if status is CONVERGED and form != "paper":
+    if case.status is CONVERGED and form != "paper":
         assert FORMS[form](case, x)[0] is CONVERGED, "again, from its own result"
 
 

@@ -121,5 +121,6 @@ def minimize(
         return replace(result, covariance=optimizer.covariance(closure))
     except ValueError as error:
         vars(error)["result"] = replace(result, covariance=vars(error).get("covariance"))
-        error.args = (f"{error}\nThe fit is not lost: it is this error's `result`.",)
+        cause = str(error).rstrip(".")
+        error.args = (f"{cause}. The fit is not lost: it is this error's `result`.",)
         raise

@@ -158,3 +158,13 @@ def test_a_large_batch_comes_in_blocks_and_no_peak_strays():
     assert_near(batch.fun(fits.x, *batch.data), fits.loss, 1e-12)
     assert fits.loss.max() < 0.05
     assert fits.evaluations.max() < 80
+
+
+def test_a_coarsely_rounded_parameter_leaves_the_others_their_digits():
+    def fun(x, y):
+        return 1 + (x[:, 0] - 1e6) ** 2 + 1e-2 * (x[:, 1:] - y).square().sum(1)
+
+    y = torch.randn(20, 2)
+    fits = minimize_batch(fun, torch.tensor([[1e6 + 3, 0, 0]]), y)
+    assert fits.converged.all()
+    assert_near(fits.x[:, 1:], y, 0.05)

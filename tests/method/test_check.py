@@ -8,11 +8,14 @@ import scipy.optimize
 import torch
 from torch import nn
 
+from benchmarks.peers import with_papers_correction
+from benchmarks.problems.units import TOLERANCE, Design, UnscaledFit
 from torch_sr1 import SR1CS, Status, minimize
 from torch_sr1.method.noise import Noise, Start
 from torch_sr1.method.stopping.check import check
 from torch_sr1.method.stopping.hessian import scaled_hessian
 from torch_sr1.method.stopping.probes import Inquiry
+from torch_sr1.method.stopping.rounding import with_noise_measured
 from torch_sr1.method.stopping.scaling import Scaling
 
 from ..helpers import Job, assert_near, bowl, closure_for, logistic, spd_matrix, vector
@@ -279,3 +282,41 @@ def test_the_papers_method_deconvolves_in_float32_with_bounds(form, limit):
     result = minimize(lambda x: (A @ x - b).square().sum() / 2, torch.zeros(150), **options)
     assert result.converged
     assert result.loss == pytest.approx(scipy.optimize.nnls(X, y)[1] ** 2 / 2, rel=5e-5)
+
+
+def test_a_step_in_the_loss_is_not_measured_as_noise():
+    job, inquiry = Job(lambda x: 1 + x.sum() + 5 * (x[0] > 1), vector(1)), Inquiry()
+    objective = job.opt._session.objective(job.opt._setting(), job.closure)
+    with objective.visiting():
+        point = objective.start()
+        noise = Noise(Start(point.loss, point.grad_norm, point.x_norm), eps=objective.eps)
+        while not inquiry.advance(
+            lambda: with_noise_measured(noise, point, objective), objective, point
+        ):
+            pass
+    assert inquiry.result.measured < 1e-7
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_gap_along_a_valley_of_years_is_seen_in_float32(seed):
+    torch.manual_seed(seed)
+    Z = torch.randn(400, 2, dtype=torch.float64)
+    X = nn.functional.pad(Z * vector(1, 15) + vector(2015, 45), (0, 1), value=1).float()
+    y = torch.bernoulli((0.2 * Z[:, 0] + Z[:, 1]).sigmoid())
+
+    def loss(w, X=X):
+        return nn.functional.binary_cross_entropy_with_logits(X.to(w) @ w, y.to(w))
+
+    # The best fit in which the year has no effect of its own.
+    rest = minimize(lambda w: loss(w, X[:, :2]), vector(0, 0)).x
+    x = nn.functional.pad(rest, (0, 1))
+    finding, _ = checked(loss, x.float())
+    assert loss(x) - minimize(loss, x).loss > 10 * finding.noise
+    assert not finding.converged
+
+
+def test_an_H_under_which_newtons_step_never_finishes_hides_no_valley():
+    fit = UnscaledFit(Design("robust", 150, 4, torch.float32, True, seed=954220))
+    model = fit.model()
+    with_papers_correction(list(model.parameters()), closure_for(lambda: fit.loss(model)), 5000)
+    assert fit.gap(model) <= TOLERANCE[torch.float32]

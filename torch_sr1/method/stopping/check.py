@@ -34,8 +34,6 @@ NEAR_THE_NOISE = 1 / 8
 # A step runs along a valley if its curvature is below this share of a single parameter's. A
 # straight step may leave such a valley before the loss has fallen by more than its noise.
 VALLEY = 1e-2
-# A probe is near if it makes the parameters' norm at most this many times larger.
-NEAR = 2.0
 
 
 class Finding(NamedTuple):
@@ -69,7 +67,7 @@ def check(
 ) -> Probing[Finding]:
     """H is None until a step or L has set its scale. `origin` is the x at which the run began."""
     lowest = _Lowest(point)
-    scaling = yield from watched(measure_scaling(objective, point, noise, H), lowest.see_if_near)
+    scaling = yield from watched(measure_scaling(objective, point, noise, H), lowest.see)
     if scaling is None:
         return Finding(math.inf, noise.at(point.loss), point, is_blocked=True)
     around = _Surroundings(objective, point, scaling, lowest)
@@ -81,10 +79,6 @@ class _Lowest:
     """Every probe is evidence, whatever it was meant to measure."""
 
     point: Point
-
-    def see_if_near(self, probe: Probe) -> Probe:
-        """At a saddle the scaling's probes grow huge, and a short move will gain as much."""
-        return self.see(probe) if probe.point.x_norm <= NEAR * self.point.x_norm else probe
 
     def see(self, probe: Probe) -> Probe:
         if probe.is_finite and probe.point.loss < self.point.loss:
