@@ -42,19 +42,21 @@ def _no_check(objective, point, *_):
 
 VARIANTS = {
     "nothing": sr1cs(),
-    "growth of a too small H": _rule(
+    "enlarging H where it is too small": _rule(
         rank_one=lambda rule, pair, tau: MeasuredRule.rank_one(rule, pair, 1.0)
     ),
     "SR1 (BFGS instead)": _rule(rank_one=lambda _, pair, tau: bfgs(pair, max(1, pair.c / pair.b))),
     "BFGS (skip instead)": _rule(rank_two=lambda *_: SKIP),
-    "scaling before BFGS": _rule(rank_two=lambda _, pair, tau: bfgs(pair, 1.0)),
-    "margin (0.01 instead)": _rule(margin=0.01),
-    "the losses in y": _rule(factor_on_y=lambda *_: 1.0),
-    "turning by BFGS": _rule(max_skew=math.inf),
-    "memory of the decrease": _rule(memory=0.0),
-    "first trial (1 instead)": _rule(first_trial=lambda *_: 1.0),
+    "scaling H up before a BFGS update": _rule(rank_two=lambda _, pair, tau: bfgs(pair, 1.0)),
+    "SR1's margin from singularity (0.01 instead)": _rule(margin=0.01),
+    "correcting y by the two losses": _rule(factor_on_y=lambda *_: 1.0),
+    "turning to BFGS where the valley turns": _rule(max_skew=math.inf),
+    "averaging recent decreases for the first trial": _rule(memory=0.0),
+    "first trial from the last decrease (1 instead)": _rule(first_trial=lambda *_: 1.0),
     "starting diagonal": _rule(starting_diagonal=lambda _, point: torch.ones_like(point.x)),
-    "slopes within rounding": _patched(Noise, "around", lambda *_: Rounding(0.0, 0.0)),
+    "comparing near-equal losses by their slopes": _patched(
+        Noise, "around", lambda *_: Rounding(0.0, 0.0)
+    ),
 }
 # The check only acts once a run has stalled, which is after every target of the other suites.
 WITHOUT_THE_CHECK = _patched(verdict, "check", _no_check)

@@ -60,7 +60,13 @@ def compare(title: str, fits: list[Fit]) -> Result:
         versus = [f"{mean:.2f}", f"{total:.2f}", f"{slower} of {len(both)}"]
         summary.append([label, len(solved), *([""] * 3 if label == "SR1CS" else versus)])
     panel.set(title=title, xscale="log", xlabel="evaluations", ylabel="problems solved")
-    header = ["", f"solved of {len(fits)}", "mean ratio", "ratio of totals", "SR1CS needs more"]
+    header = [
+        "",
+        f"solved of {len(fits)}",
+        "SR1CS's evaluations over its: mean",
+        "in total",
+        "problems where SR1CS takes more",
+    ]
     details = [
         [fit.name, *map(evaluations_to_target, traces)]
         for fit, *traces in zip(fits, *runs.values(), strict=True)

@@ -116,7 +116,13 @@ def _row(label: str, outcomes: list[Outcome]) -> list[object]:
 def run(data: Path) -> Result:
     fits = [FlatFit(design, data) for design in designs()]
     figure, axes = panels(2)
-    header = ["solved", "wrong status", "at the limit", "tripled", "ended soon"]
+    header = [
+        "solved",
+        "wrong status",
+        "out of evaluations",
+        "weights tripled late",
+        "ended promptly",
+    ]
     header += ["largest weight: median, most", "median held-out loss", "median evaluations"]
     tables = []
     for dtype, panel in zip((torch.float32, torch.float64), axes, strict=True):
@@ -132,7 +138,7 @@ def run(data: Path) -> Result:
                 again = [
                     judge(fit, method, model) for fit, model in zip(chosen, models, strict=True)
                 ]
-                rows.append(_row("then a new SR1CS", again))
+                rows.append(_row("SR1CS, again from its result", again))
         name = str(dtype).removeprefix("torch.")
         panel.set(title=name, xlabel="fits, sorted", ylabel="largest weight")
         tables.append(table([f"{name}, {len(chosen)} fits", *header], rows))

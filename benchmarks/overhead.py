@@ -74,9 +74,12 @@ def run(data: Path | None) -> Result:
         panel.loglog(SIZES, column, "o-", **named(label))
     panel.set(title="optimizer time", xlabel="n", ylabel="ms per evaluation")
     others = [
-        ["Dense iteration at n = 6000, in reads", f"{iteration_in_reads(6000, 6000, 3050):.2f}"],
         [
-            "history_size=50 at n = 200,000, in reads",
+            "Dense iteration at n = 6000, in passes over its memory",
+            f"{iteration_in_reads(6000, 6000, 3050):.2f}",
+        ],
+        [
+            "history_size=50 at n = 200,000, in passes over its memory",
             f"{iteration_in_reads(200_000, 100, 100, history_size=50):.2f}",
         ],
         ["Time per evaluation over L-BFGS-B's at n = 10", f"{over_lbfgsb():.1f}"],

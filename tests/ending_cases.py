@@ -145,6 +145,15 @@ for seed in range(4):
     CASES[f"years and money {seed}"] = years_and_money
 
 
+@case
+def curved_valley_that_float32_cannot_follow(dtype):
+    def fun(x):
+        return 1 + 1e7 * (x[1] - x[0] ** 2) ** 2 + 1e-3 * (x[0] - 3) ** 2
+
+    endings = {CONVERGED, Status.STALLED, Status.MAX_ITER}
+    return Case(fun, [1, 1], endings)
+
+
 # Plateaus.
 
 for start in (40, 200):
@@ -256,12 +265,16 @@ def voxel_that_only_its_first_point_fits(dtype):
 
 plain("unbounded valley", lambda x: x[0] ** 2 - x[1], [1, 2], UNBOUNDED)
 plain("unbounded oblique valley", lambda x: (x[0] - 2 * x[1]) ** 2 - x.sum(), [1, 2], UNBOUNDED)
-plain(
-    "negative minimum far out",
-    lambda x: (0.7 * x - 3e9 * x.log() + x.sqrt()).sum(),
-    [1, 2],
-    loss=6e9 * (1 - math.log(3e9 / 0.7)) + 2 * math.sqrt(3e9 / 0.7),
-)
+
+
+@case
+def negative_minimum_far_out(dtype):
+    counts = 1e10 * (1 + torch.rand(30, 3, dtype=dtype))
+
+    def fun(mean):
+        return (mean - counts.to(mean) * mean.log()).sum()
+
+    return Case(fun, [1, 2, 3], loss=fun(counts.double().mean(0)).item())
 
 
 def margins(dtype):

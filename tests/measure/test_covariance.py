@@ -14,6 +14,8 @@ from benchmarks.problems.nist import read_model
 from benchmarks.problems.units import LOSSES, UnscaledFit, designs
 from torch_sr1 import SR1CS, minimize, minimize_batch
 from torch_sr1.measure.covariance import MATRICES
+from torch_sr1.measure.differences import GradientDifferences
+from torch_sr1.problem.box import Box
 
 from ..curvature.test_budget import Allocations
 from ..helpers import Job, assert_near, bowl, closure_for, noisy_classes, spd_matrix, vector
@@ -318,3 +320,36 @@ def test_max_memory_counts_the_peak():
         job.opt.covariance(job.closure)
     # The eigensolver's workspace, of two matrices, is not seen here, but comes beside only four.
     assert MATRICES - 3 < seen.peak / (8 * n * n) <= MATRICES
+
+
+def test_a_column_with_a_small_share_in_a_dependence_is_undetermined_too():
+    a, b, c, y = torch.randn(4, 100, dtype=torch.float64)
+    X = torch.column_stack([a, b, a + 0.01 * b, c])
+    for _, covariance in in_both_forms(lambda w: (X @ w - y).square().sum(), 0 * X[0]):
+        assert covariance.diagonal().isnan().tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_move_that_fits_on_one_side_is_taken_whole(sign):
+    x, moves = vector(0, 0)[None], []
+
+    def at(move, wanted):
+        moves.extend(move[wanted])
+        return move, 3 * move
+
+    box = Box(x + vector(-1e-9, -5), x + 5)
+    around = GradientDifferences(x, x[0, :1], x, box, 1e-16, at, lambda mask: bool(mask.any()))
+    assert_near(around.along(x + sign, torch.tensor([True])).product, 3 * sign)
+    assert_near(torch.stack(moves), [[1, 1], [2, 2]])
+
+
+def test_an_exact_fit_is_probed_within_the_width_of_its_peak():
+    seen = []
+
+    def loss(x):
+        seen.append(abs(x.item() - 1e5))
+        return 1 - (-(x - 1e5).square()).exp().sum()
+
+    job = Job(loss, torch.tensor([1e5]))
+    assert_near(job.opt.covariance(job.closure), 0.5, 2e-2)  # The peak is only 128 roundings wide.
+    assert max(seen[-4:]) < 1
