@@ -110,3 +110,9 @@ def test_typed_curve_fits_get_true_verdicts(form):
     outcomes = [judge(fit, TYPED_FORMS[form](fit)) for fit in fits]
     assert sum(outcome.falsely_converged + outcome.falsely_failed for outcome in outcomes) <= 2
     assert sum(outcome.solved for outcome in outcomes) >= 0.8 * len(fits)
+
+
+def test_a_valley_between_large_parameters_that_cancel_is_not_unbounded():
+    name = "lifetime, counts of 3000 over 0.05, ones"
+    fit = next(fit for fit in curve_fits() if fit.name == name).to(torch.float32)
+    assert paper(Case(fit.loss, None), fit.start)[0] is not Status.UNBOUNDED
