@@ -6,6 +6,7 @@ import torch
 from examples.common.logistic import Logistic
 from torch_sr1.problem.closure import Closure
 
+from .. import test_endings
 from ..helpers import Job, assert_near, bowl, noisy_classes
 from . import test_loop, test_verdict
 from .test_verdict import DTYPES, start  # noqa: F401
@@ -46,12 +47,18 @@ for module, names in {
     ],
     test_verdict: [
         "unscaled_fits_are_solved",
-        "a_steep_start_does_not_loosen_the_verdict",
-        "an_unbounded_valley_is_named",
     ],
 }.items():
     for name in names:
         setattr(TestUnderJitter, f"test_{name}", staticmethod(getattr(module, f"test_{name}")))
+
+
+@DTYPES
+@pytest.mark.usefixtures("jitter")
+@pytest.mark.parametrize("form", ["default", "paper"])
+@pytest.mark.parametrize("name", ["exp wall", "stiff", "tiny", "unbounded oblique valley"])
+def test_endings_hold_under_jitter(name, form, dtype):
+    test_endings.test_ending(name, form, dtype)
 
 
 def shuffled(name, dtype):

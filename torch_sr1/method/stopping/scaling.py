@@ -116,7 +116,7 @@ class _Equilibration:
         steps = guess.abs_().sqrt_().mul_(math.sqrt(self.target)).nan_to_num_(1.0)
         self.steps = steps.clamp_(1 / STEP_RANGE, STEP_RANGE)
         self.longest, self.has_looked_inward = point.x.new_full((), STEP_RANGE), False
-        self.obeys_the_looks = False
+        self.obeys_the_looks = self.loss_has_moved = False
         self.was_right = self.was_dead = torch.zeros_like(point.x, dtype=torch.bool)
 
     def limit_the_steps(self) -> Probing[None]:
@@ -186,6 +186,7 @@ class _Equilibration:
         # A loss with few digits shows its noise by not moving at all.
         change, by_slopes = probe.point.loss - point.loss, abs(probe.mean_slope)
         unmoved = change == 0 and by_slopes > self.known.at(point.loss)
+        self.loss_has_moved |= change != 0
         if unmoved:
             self.noise = max(self.noise, min(by_slopes, target))
         self.target = self._target(rounding)
@@ -202,7 +203,7 @@ class _Equilibration:
         noise = max(self.noise, rounding)
         marks = (
             saturated > 0,
-            unmoved,
+            unmoved and not self.loss_has_moved,
             is_dead | is_silent if dead or silent else None,
             is_on_a_plateau,
         )

@@ -32,8 +32,8 @@ RUNAWAY = 1e30
 # Along a straight descent, the slope times x makes up the whole loss, and at a minimum none of it.
 # A slope that makes up this share has not eased.
 STEEP = 0.5
-# Between large parameters that cancel, rounding alone can make up that share. So a gradient below
-# this share of its first size has eased in any case.
+# Between large parameters that cancel, rounding alone can make up that share. So the mean slope
+# since the start must also be above this share of the first.
 FADED = 1e-3
 # After a ray that shows nothing, the loss must fall by this factor before the next.
 FALL_BETWEEN_RAYS = 1e4
@@ -302,6 +302,7 @@ class Verdict:
         """Whether this is a long descent whose slope never eased."""
         start = self.noise.start
         far = self.runs_away(point, 1 / math.sqrt(self.objective.eps))
-        if not (far and point.loss < -abs(start.loss)) or point.grad_norm < FADED * start.grad_norm:
+        has_faded = start.loss - point.loss < FADED * start.grad_norm * point.x_norm
+        if not far or has_faded or point.loss >= -abs(start.loss):
             return False
         return self.objective.read(point.gradient.abs().dot(point.x.abs()))[0] > STEEP * -point.loss
