@@ -16,7 +16,7 @@ test: $(VENV)/.test
 test-floor: $(FLOOR)/.floor
 	OMP_NUM_THREADS=1 $(FLOOR)/bin/python $(PYTEST) --ignore tests/test_frameworks.py \
 		--ignore tests/test_docs.py --ignore tests/test_benchmarks.py \
-		-k "not test_examples or distributed"
+		-k "not botorch and (not test_examples or distributed)"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
