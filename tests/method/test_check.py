@@ -22,18 +22,25 @@ from ..helpers import Job, assert_near, bowl, closure_for, logistic, spd_matrix,
 from .test_verdict import DTYPES, start  # noqa: F401
 
 
-def checked(fun, x, **options):
-    """The check alone, at x with no H: what it finds, and the evaluations that it takes."""
+def inquired(fun, x, begin, **options):
+    """The result of `begin(objective, point, noise)` at x, and the evaluations that it takes."""
     job = Job(fun, x, **options)
     objective = job.opt._session.objective(job.opt._setting(), job.closure)
     with objective.visiting():
         point, inquiry = objective.start(), Inquiry()
         noise = Noise(Start(point.loss, point.grad_norm, point.x_norm), eps=objective.eps)
-        while not inquiry.advance(
-            lambda: check(objective, point, noise, None, 8, point.x), objective, point
-        ):
+        while not inquiry.advance(lambda: begin(objective, point, noise), objective, point):
             pass
     return inquiry.result, job.calls - 1
+
+
+def checked(fun, x, **options):
+    """The check alone, with no H."""
+
+    def begin(objective, point, noise):
+        return check(objective, point, noise, None, 8, point.x)
+
+    return inquired(fun, x, begin, **options)
 
 
 def valley(x):
@@ -285,16 +292,11 @@ def test_the_papers_method_deconvolves_in_float32_with_bounds(form, limit):
 
 
 def test_a_step_in_the_loss_is_not_measured_as_noise():
-    job, inquiry = Job(lambda x: 1 + x.sum() + 5 * (x[0] > 1), vector(1)), Inquiry()
-    objective = job.opt._session.objective(job.opt._setting(), job.closure)
-    with objective.visiting():
-        point = objective.start()
-        noise = Noise(Start(point.loss, point.grad_norm, point.x_norm), eps=objective.eps)
-        while not inquiry.advance(
-            lambda: with_noise_measured(noise, point, objective), objective, point
-        ):
-            pass
-    assert inquiry.result.measured < 1e-7
+    def begin(objective, point, noise):
+        return with_noise_measured(noise, point, objective)
+
+    noise, _ = inquired(lambda x: 1 + x.sum() + 5 * (x[0] > 1), vector(1), begin)
+    assert noise.measured < 1e-7
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -76,7 +76,7 @@ class RowFunction:
         return torch.cat(losses), torch.cat(gradients)
 
     def _works_at_starts(self, row: Tensor) -> bool:
-        x = self.x0[row].flatten(1) if self.x0.ndim > 1 else self.x0[row, None]
+        x = self.x0[row].reshape(len(row), -1)
         if self.box is not None:
             x = x.clamp(*(side[row].to(x.dtype) for side in self.box))
         with suppress(*DOMAIN_ERRORS):

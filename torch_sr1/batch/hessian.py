@@ -94,11 +94,9 @@ def _mend(rows: Rows, points: Points, size: Tensor, own: Hessians, count: int) -
     shortest = scaling.SHORTEST_STEP * PARAMETER_ROUNDINGS * eps * x.abs()
     shortest = shortest.clamp(min=rows.limits.tiny)
     steps = own.steps.abs().minimum(own.longest).maximum(shortest)
-    is_at_the_box, moves = steps < 0, steps.copysign(x)  # Zero is where domains end.
+    moves = steps.copysign(x)  # Zero is where domains end.
     if box is not None:
-        ahead, behind = box.room(x, moves), box.room(x, -moves)
-        moves = torch.where(ahead < steps.minimum(behind), -moves, moves)
-        is_at_the_box = ahead.maximum(behind) <= steps
+        moves = box.turned_inward(x, moves)
 
     masks = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
     probes = [rows.evaluate(points.row, x + moves * mask) for mask in masks]
@@ -114,7 +112,9 @@ def _mend(rows: Rows, points: Points, size: Tensor, own: Hessians, count: int) -
     modest = scaling.LONG_STEP * x.abs()
     would_respond = response * (modest / moves).square() > 1 / scaling.RESPONSE_TOLERANCE
     own.longest = own.longest.maximum(modest * (would_respond & own.changes.isfinite()))
-    is_longest = (steps >= own.longest) | is_at_the_box
+    is_longest = steps >= own.longest
+    if box is not None:
+        is_longest |= (box.upper - x).maximum(x - box.lower) <= steps
     is_faint = (response > 0) & (response < 1 / scaling.RESPONSE_TOLERANCE) & ~is_longest
     is_right = ~(is_faint | (response > scaling.RESPONSE_TOLERANCE))
     if count == 0:

@@ -164,3 +164,7 @@ class Rows:
     def lowest(self, row: Tensor) -> Points:
         assert self._lowest is not None
         return replace(self._lowest.take(row), row=row)
+
+    def lowest_loss(self, row: Tensor) -> Tensor:
+        assert self._lowest is not None
+        return self._lowest.loss.index_select(0, row)

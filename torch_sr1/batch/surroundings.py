@@ -42,7 +42,7 @@ class Surroundings:
 
     @property
     def has_lower_point(self) -> Tensor:
-        return self.rows.lowest(self.points.row).loss < self.points.loss - self.hessians.noise
+        return self.rows.lowest_loss(self.points.row) < self.points.loss - self.hessians.noise
 
     def judge(self, origin: Tensor) -> Finding:
         hessians, noise, eps = self.hessians, self.hessians.noise, self.rows.eps
@@ -81,7 +81,7 @@ class Surroundings:
 
         length = (d / hessians.steps).nan_to_num(0, 0, 0).norm(dim=1)
         is_hidden = 2 * predicted < single.VALLEY * hessians.target * length**2
-        seen = self.points.loss - self.rows.lowest(self.points.row).loss
+        seen = self.points.loss - self.rows.lowest_loss(self.points.row)
         is_hidden |= seen > single.NEAR_THE_NOISE * predicted
         is_hidden &= hessians.is_settled & ~is_wrong & ~has_kink
         offers_H = hessians.is_settled & (predicted > noise)
@@ -124,9 +124,9 @@ class Surroundings:
         d, size = box_step(H, replace(points, gradient=points.gradient * ~is_held), box)
         return d, (-dot(points.gradient, d) - size / 2).nan_to_num(torch.inf)
 
-    def attempt(self, move: Tensor, wanted: Tensor) -> Tensor:
-        """Try the move where no lower point is known yet. Return the losses there."""
-        return self.rows.probe(self.points, move, wanted & ~self.has_lower_point).loss
+    def attempt(self, move: Tensor, wanted: Tensor) -> None:
+        """Try the move where no lower point is known yet."""
+        self.rows.probe(self.points, move, wanted & ~self.has_lower_point)
 
     def has_kink_along(self, d: Tensor, wanted: Tensor) -> Tensor:
         move = d / (d / self.hessians.steps).nan_to_num(0, 0, 0).norm(dim=1, keepdim=True)
@@ -176,7 +176,8 @@ class Surroundings:
                 break
             left = torch.where(changed > 0, (flat * changed).sqrt(), (flat**3).clamp(max=1 / 2))
             wanted &= ~self.has_lower_point
-            rise = self.attempt(way * (1 - left)[:, None], wanted) - self.points.loss
+            probe = self.rows.probe(self.points, way * (1 - left)[:, None], wanted)
+            rise = probe.loss - self.points.loss
             is_flat = (rise.abs() <= self.hessians.noise) & (left > plateau.NEAREST)
             has_risen = ~(rise <= self.hessians.target)
             flat, changed = torch.where(is_flat, left, flat), torch.where(has_risen, left, changed)

@@ -34,6 +34,10 @@ class GradientDifferences(NamedTuple):
     any: Callable[[Tensor], bool]
     """Whether a mask has an entry set."""
 
+    def forward(self, move: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """`at`, on the side where the box has room."""
+        return self.at(self.box.turned_inward(self.x, move) if self.box else move, wanted)
+
     def along(self, move: Tensor, wanted: Tensor) -> Difference:
         """Central where the box allows. Otherwise one-sided, and in two parts if it must be."""
         if self.box is None:

@@ -45,8 +45,7 @@ def target_change(around: GradientDifferences, free: Tensor) -> Tensor:
     signs = 1 - 2 * (torch.arange(x.shape[1], device=x.device) % 2)
 
     def effect(share: float, rows: Tensor) -> Tensor:
-        move = _to_the_wider_side(around, share * x * signs * free)
-        move, change = around.at(move, rows)
+        move, change = around.forward(share * x * signs * free, rows)
         return (move * change).abs().amax(1)
 
     share = eps**0.5
@@ -100,9 +99,8 @@ def _step_of(
     """A move of one parameter that changes the loss by about the target, and its difference."""
     move, x = torch.zeros_like(around.x), around.x[:, index]
     move[:, index] = torch.where(x == 0, 1.0, x) * around.eps ** (3 / 4)
-    move = _to_the_wider_side(around, move)
     shortest = FEWEST_ROUNDINGS * around.eps * x.abs()
-    taken, change = around.at(move, wanted)  # One side is enough to find the size.
+    taken, change = around.forward(move, wanted)  # One side is enough to find the size.
     difference = Difference(taken, change, change)
     for count in range(MAX_STEP_TRIALS):
         taken, change, _ = (part[:, index] for part in difference)
@@ -121,12 +119,3 @@ def _step_of(
         move[:, index] = torch.where(wanted, length, move[:, index].abs())
         difference = around.along(move, wanted).where(wanted, difference)
     return move, difference
-
-
-def _to_the_wider_side(around: GradientDifferences, move: Tensor) -> Tensor:
-    if around.box is None:
-        return move
-    has_room = around.box.room(around.x, move) >= move.abs().minimum(
-        around.box.room(around.x, -move)
-    )
-    return torch.where(has_room, move, -move)

@@ -20,6 +20,11 @@ class Box(NamedTuple):
         """How far each coordinate may go in its direction."""
         return torch.where(direction > 0, self.upper - x, x - self.lower)
 
+    def turned_inward(self, x: Tensor, move: Tensor) -> Tensor:
+        """The move, with each entry reversed that does not fit and has more room the other way."""
+        is_blocked = self.room(x, move) < move.abs().minimum(self.room(x, -move))
+        return torch.where(is_blocked, -move, move)
+
     def longest_step(self, x: Tensor, direction: Tensor) -> Tensor:
         """The largest t that keeps x + t * direction inside."""
         up, down = direction / (self.upper - x), (direction / (x - self.lower)).neg_()

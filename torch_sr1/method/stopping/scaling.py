@@ -151,8 +151,7 @@ class _Equilibration:
         # Zero is where domains end, so no parameter is taken across it.
         move = torch.where((x + move).sign() == -x.sign(), -move, move)
         if box is not None:
-            ahead, behind = box.room(x, move), box.room(x, -move)
-            move = torch.where(ahead < move.abs().minimum(behind), -move, move)
+            move = box.turned_inward(x, move)
             move = (box.clamp_(x + move) - x).masked_fill_(box.active(x, gradient), 0)
         return self.objective.without_unused(move)
 
