@@ -26,12 +26,14 @@ class Case(NamedTuple):
     """The right one, or a set of those that would be true."""
     x: object = None
     """The right point, up to signs if `any_sign`."""
+    x_slack: float = 1
+    """By how much the usual tolerance of x is widened. It is 0 where x must be exact."""
     loss: float | None = None
-    """The least loss. A run that converges must be within a few noises of it."""
+    """The least loss. A run that converges must be within `noises` of it."""
     bounds: tuple | None = None
     any_sign: bool = False
-    noises: float = 10
-    """More where the loss is noisier than its size says."""
+    noises: float = 0.4
+    """That is five digits in float32. More where the loss is noisier than its size says."""
     raises_unless_batched: type | None = None
     """Where the forms must differ: only a batch takes an error at a search's trial for a domain."""
 
@@ -70,7 +72,12 @@ plain("tiny", lambda x: (1e9 * (x - 1e-9)).cosh().sum() * 1e-18, [3e-8, 0], loss
 plain("exact fit", rosenbrock, [0.2, -0.3, 0.1], x=1)
 plain("quartic zero", lambda x: ((x - 1) ** 4).sum(), [0.2, -0.3, 0.1], x=1)
 plain("rounded loss", lambda x: (x - 1).cosh().log().sum(), [3, -2], x=1)
-plain("cancelled loss", lambda x: bowl(x) + 1e2 - 1e2, [3, -2], x=1)
+
+
+@case
+def cancelled_loss(dtype):
+    offset = 1e6 if dtype == torch.float64 else 1e2
+    return Case(lambda x: bowl(x) + offset - offset, [3, -2], x=1)
 
 
 for size in (1e1, 1e4, 1e6):
@@ -84,7 +91,7 @@ for size in (1e1, 1e4, 1e6):
                 mean = size * (p[0] * (-((t - p[1]) ** 2) / 2).exp() + p[2])
                 return 2 * (mean - counts + counts * (counts.log() - mean.log())).sum()
 
-            return Case(fun, start, x=[1, 0, 0.3])
+            return Case(fun, start, x=[1, 0, 0.3], x_slack=10)
 
         CASES[f"deviance of {size:g} counts from {start[0]}"] = deviance_of_exact_counts
 
@@ -140,7 +147,8 @@ for seed in range(4):
             return functional.binary_cross_entropy_with_logits(X.to(w) @ w, y.to(w))
 
         basis = torch.linalg.qr(X.double()).Q
-        return Case(fun, torch.rand(4) - 0.5, loss=newton_minimum(lambda w: fun(w, basis), [0] * 4))
+        least = newton_minimum(lambda w: fun(w, basis), [0] * 4)
+        return Case(fun, torch.rand(4) - 0.5, loss=least, noises=10)
 
     CASES[f"years and money {seed}"] = years_and_money
 
@@ -239,7 +247,7 @@ def voxel_that_wants_no_amplitude(dtype):
 def voxel_that_wants_an_endless_lifetime(dtype):
     y = torch.linspace(0.2, 0.8, 12, dtype=dtype)
     least = (y - y.mean()).square().sum().item()
-    return Case(empty_voxel(y), [1, 0.08], loss=least, bounds=(1e-6, None))
+    return Case(empty_voxel(y), [1, 0.08], loss=least, bounds=(1e-6, None), noises=2)
 
 
 for seed in range(3):
@@ -317,14 +325,14 @@ def steep_gumbel_fit(dtype):
 
 # The edge of the domain.
 
-plain("minimum beyond the domain", lambda x: (x + 1 + 0 * x.sqrt()).sum(), [1], Status.NON_FINITE)
+plain("minimum beyond the domain", lambda x: (x + 0 * x.sqrt()).sum(), [1], Status.NON_FINITE)
 plain(
     "no finite neighbour",
     lambda x: x.sum() + torch.where(x == 0, 0, math.nan).sum(),
     [0],
     Status.NON_FINITE,
 )
-plain("infinite slope on a bound", lambda x: x.sqrt().sum(), [1], x=0, bounds=(0, 10))
+plain("infinite slope on a bound", lambda x: x.sqrt().sum(), [1], x=0, x_slack=0, bounds=(0, 10))
 
 
 @case
@@ -364,6 +372,7 @@ plain(
     [1, 1.000001],
     ANY_ENDING,
     loss=1,
+    noises=4,
 )
 plain(
     "step in the loss",

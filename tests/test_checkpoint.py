@@ -274,7 +274,7 @@ def test_get_state_dict_leaves_the_optimizer_as_it_was():
 @pytest.mark.parametrize(
     "fun",
     [
-        lambda x: (x + 1 + 0 * x.sqrt()).sum(),
+        lambda x: (x + 0 * x.sqrt()).sum(),
         lambda x: x.sinh().sum() - x.sinh().sum().detach() + 2,
         lambda x: 2 * bowl(x).detach() - bowl(x),
     ],
@@ -282,7 +282,8 @@ def test_get_state_dict_leaves_the_optimizer_as_it_was():
 )
 def test_a_run_that_goes_wrong_can_be_saved_and_loaded_at_every_evaluation(fun, dtype):
     job = Job(fun, vector(1, 2).to(dtype), max_eval=2, state_dtype=dtype)
-    for _ in range(1000):
+    # The blocked run takes 1500 steps, as it follows its domain's edge down to a loss of zero.
+    for _ in range(2000):
         if job.step().status is not Status.MAX_EVAL:
             break
         job.opt.load_state_dict(job.opt.state_dict())

@@ -16,8 +16,8 @@ from torch_sr1 import Status, estimate_smoothness, minimize, minimize_batch
 from .ending_cases import CASES, CONVERGED, Case
 from .helpers import Job
 
-# A loss has 2/3 of its digits, so a parameter of size 1 has about a third.
-X_TOLERANCE = {torch.float32: 1e-2, torch.float64: 1e-5}
+# The slopes refine a parameter of size 1 until it has nearly half of its digits.
+X_TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-7}
 
 
 def alone(case, start, **options):
@@ -25,11 +25,11 @@ def alone(case, start, **options):
     return result.status, result.x
 
 
-def paper(case, start):
+def paper(case, start, **options):
     job, L = Job(case.fun, start), 1.0
     with suppress(ValueError):  # A start without curvature suggests no L.
         L = estimate_smoothness([job.x], job.closure)
-    return alone(case, start, L=L, M=1.0)
+    return alone(case, start, L=L, M=1.0, **options)
 
 
 def batch(case, start):
@@ -51,23 +51,28 @@ FORMS = {
 @pytest.mark.parametrize("dtype", X_TOLERANCE, ids=["32", "64"])
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("name", CASES)
-def test_ending(name, form, dtype):
+def test_ending(name, form, dtype, **options):
     case = CASES[name](dtype)
     start = torch.as_tensor(case.start, dtype=dtype)
     if case.raises_unless_batched and form != "batch":
         with pytest.raises(case.raises_unless_batched):
             FORMS[form](case, start)
         return
-    status, x = FORMS[form](case, start)
+    status, x = FORMS[form](case, start, **options)
+    assert_right(case, status, x)
+    if case.status is CONVERGED:
+        # A new run from that result agrees, also if it is not given the first one's L.
+        assert_right(case, *FORMS["default" if form == "paper" else form](case, x))
+
+
+def assert_right(case, status, x):
     assert status in (case.status if isinstance(case.status, set) else {case.status})
     if case.x is not None:
         errors = (x.abs() if case.any_sign else x) - x.new_tensor(case.x)
-        assert errors.abs().max() < X_TOLERANCE[dtype]
+        assert errors.abs().max() <= case.x_slack * X_TOLERANCE[x.dtype]
     if case.loss is not None and status is CONVERGED:
-        noise = torch.finfo(dtype).eps ** (2 / 3) * abs(case.loss)
+        noise = torch.finfo(x.dtype).eps ** (2 / 3) * abs(case.loss)
         assert case.fun(x.double()).item() <= case.loss + case.noises * noise
-    if case.status is CONVERGED and form != "paper":
-        assert FORMS[form](case, x)[0] is CONVERGED, "again, from its own result"
 
 
 @pytest.mark.parametrize("form", ["default", "batch"])

@@ -84,6 +84,15 @@ def test_flat_directions_do_no_harm(dtype):
         assert x.abs().max() < 300
 
 
+@DTYPES
+def test_exact_fits_and_losses_with_few_digits_converge_from_any_start(dtype):
+    x0 = torch.randn(20, 3, dtype=dtype) / 3
+    for fun in (rosenbrock, lambda x: (x - 1).cosh().log().sum(1), lambda x: ((x - 1) ** 4).sum(1)):
+        result = minimize_batch(fun, x0)
+        assert result.converged.all()
+        assert_near(result.x, 1, 1e-3)
+
+
 def test_kinks_and_wrong_gradients_are_not_converged_above_the_minimum():
     X = torch.randn(30, 40, 3, dtype=torch.float64)
 

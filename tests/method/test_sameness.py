@@ -11,6 +11,8 @@ from ..helpers import Job, assert_near, bowl, noisy_classes
 from . import test_loop, test_verdict
 from .test_verdict import DTYPES, start  # noqa: F401
 
+STEEP_STARTS = "exp wall", "quartic wall", "cosh wall", "stiff", "tiny"
+
 
 @pytest.fixture
 def jitter(monkeypatch):
@@ -56,9 +58,9 @@ for module, names in {
 @DTYPES
 @pytest.mark.usefixtures("jitter")
 @pytest.mark.parametrize("form", ["default", "paper"])
-@pytest.mark.parametrize("name", ["exp wall", "stiff", "tiny", "unbounded oblique valley"])
-def test_endings_hold_under_jitter(name, form, dtype):
-    test_endings.test_ending(name, form, dtype)
+@pytest.mark.parametrize("name", [*STEEP_STARTS, "unbounded valley", "unbounded oblique valley"])
+def test_endings_hold_under_jitter(name, form, dtype, storage):
+    test_endings.test_ending(name, form, dtype, **storage)
 
 
 def shuffled(name, dtype):
