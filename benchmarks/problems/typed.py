@@ -74,7 +74,11 @@ class TypedFit:
         def through_numpy(function: Callable[[Tensor], Tensor]) -> Callable:
             return lambda p: function(torch.from_numpy(p).to(start.dtype)).double().numpy()
 
-        functions = map(through_numpy, (self.residuals, torch.func.jacfwd(self.residuals)))
+        def jacobian(p: Tensor) -> Tensor:
+            """Far out on a plateau its zeros come out as NaN, which SciPy refuses."""
+            return torch.func.jacfwd(self.residuals)(p).nan_to_num(0, 0, 0)
+
+        functions = map(through_numpy, (self.residuals, jacobian))
         with np.errstate(all="ignore"):
             return scipy.optimize.least_squares(
                 next(functions), start.double().numpy(), next(functions), x_scale="jac", **options
