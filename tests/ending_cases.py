@@ -133,6 +133,21 @@ plain(
 )
 
 
+for duration in (0.05, 10):
+
+    def saturation_from_zeros(dtype, duration=duration):
+        """With a negative amplitude and rate, the curve would straighten on a way to infinity."""
+        t = duration * torch.linspace(0.02, 1, 20, dtype=dtype)
+        y = 1.1 - (-3 * t / duration).exp() + 0.02 * torch.randn_like(t)
+
+        def fun(p):
+            return (p[0] * (1 - (-p[1] * t.to(p)).exp()) + p[2] - y.to(p)).square().sum()
+
+        return Case(fun, [0, 0, y.mean()], loss=newton_minimum(fun, [1, 3 / duration, 0.1]))
+
+    CASES[f"saturation over {duration:g} from zeros"] = saturation_from_zeros
+
+
 # Narrow valleys.
 
 for seed in range(4):

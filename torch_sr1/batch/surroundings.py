@@ -187,6 +187,10 @@ class Surroundings:
         wanted = wanted & (value < -(self.rows.eps**0.25) / 16)
         promised = CLEAR_DECREASE * self.hessians.noise
         length = (2 * promised / (-value * self.hessians.target)).sqrt()
+        # An eigenvector's sign is arbitrary. Amplitudes and rates that start at zero are mostly
+        # positive, and the other way may lead off to infinity, so the way up is tried first.
+        points_down = (direction / self.hessians.steps.abs()).nansum(1) < 0
+        length = torch.where(points_down, -length, length)
         for sign in (1, -1):
             self.attempt(direction * (sign * length)[:, None], wanted)
 
