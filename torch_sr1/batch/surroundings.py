@@ -16,6 +16,7 @@ from ..problem.box import Box
 from .box_step import box_step
 from .hessian import Hessians, along_eigenvectors
 from .rows import Points, Rows, dot, indices_of
+from .valley import follow_valleys
 
 # A curvature below this many errors of a forward difference is measured again.
 SOFT_IN_ERRORS = 10
@@ -70,6 +71,7 @@ class Surroundings:
         self.follow_the_losses(passes)
         self.leave_a_plateau(origin)
         self.leave_a_saddle(values[:, 0], directions[:, :, 0], passes)
+        follow_valleys(self.rows, self.points, hessians, d, passes)
 
         # Over so short a move, the loss's mean slope lies between the slopes at its ends.
         mean_slopes = self.points.gradient * hessians.steps + self._own_curvatures / 2

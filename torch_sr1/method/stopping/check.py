@@ -21,6 +21,7 @@ from .newton import newton_step
 from .plateau import leave_a_plateau, levelled_off
 from .probes import CLEAR_DECREASE, OutsideTheDomain, Probe, Probing, watched
 from .scaling import Scaling, measure_scaling
+from .valley import UNTRUSTED_CURVATURE, follow_a_valley
 
 # Newton's step is tried this often, each time at this share of its last length.
 TRIALS, BACKTRACK = 4, 0.25
@@ -122,7 +123,10 @@ class _Surroundings:
             is_hidden = -slope < VALLEY * length * length
             is_hidden |= point.loss - self.lowest.point.loss > NEAR_THE_NOISE * predicted
             return self.finding(predicted)._replace(is_hidden=is_hidden)
-        if scaling.is_unresponsive or (predicted and (yield from self.has_kink_along(step))):
+        if scaling.is_unresponsive:
+            return self.finding(math.inf)
+        curvature, has_kink = (yield from self.look_along(step)) if predicted else (0.0, False)
+        if has_kink:
             return self.finding(math.inf)
 
         with suppress(OutsideTheDomain):  # A minimum may lie that near the edge.
@@ -132,6 +136,9 @@ class _Surroundings:
                 yield from self.backtrack(longer, trials=2, factor=1 / 2)
             yield from self.follow_the_losses()
             yield from self.leave_a_saddle(lanczos_steps)
+        # The curvature is exactly zero if there is no step to follow.
+        if 0 < abs(curvature) < UNTRUSTED_CURVATURE * math.sqrt(objective.eps):
+            yield from follow_a_valley(objective, point, scaling, step, self.has_lower_point)
         # Newton's step has found nothing, so H is not at fault and is kept. At a saddle the
         # measured scaling would also be a poor start for a new one.
         return self.finding(predicted)._replace(units=None)
@@ -199,13 +206,17 @@ class _Surroundings:
         if not is_finite:
             raise OutsideTheDomain
 
-    def has_kink_along(self, step: Tensor) -> Probing[bool]:
-        """Whether the slope jumps. Differences across a jump would pass for a large curvature."""
+    def look_along(self, step: Tensor) -> Probing[tuple[float, bool]]:
+        """The curvature along the step, over a single parameter's, and whether the slope jumps.
+
+        Differences across a jump would pass for a large curvature.
+        """
         move = (step / (step / self.scaling.steps).norm()).nan_to_num_(0, 0, 0)
         long = (yield move).curvature
         short = yield move * SHORT_PROBE
         # The change of the slope along `move`. If that is smooth, it is SHORT_PROBE of `long`.
-        return short.curvature / SHORT_PROBE > max(long / 2, self.scaling.noise)
+        has_kink = short.curvature / SHORT_PROBE > max(long / 2, self.scaling.noise)
+        return long / self.scaling.target, has_kink
 
     def follow_the_losses(self) -> Probing[None]:
         """Try the minimum of the parabola through the losses of the scaling's last probe.
