@@ -227,6 +227,23 @@ plain(
 
 
 @case
+def dip_that_starts_as_a_peak(dtype):
+    """The peak hides beyond the data, and bringing it back only raises the loss."""
+    t = torch.linspace(0, 10, 40, dtype=dtype)
+
+    def model(p):
+        return p[0] * (-((t.to(p) - p[1]) ** 2) / 2).exp() + p[2]
+
+    truth = t.new_tensor([-600, 9, 2000])
+    y = model(truth) + 20 * torch.randn_like(t)
+
+    def fun(p):
+        return (model(p) - y.to(p)).square().sum()
+
+    return Case(fun, [500, 12, y.mean()], loss=newton_minimum(fun, truth))
+
+
+@case
 def sigmoid_on_a_raw_income(dtype):
     income = 5e4 + 1e4 * torch.randn(200, dtype=dtype)
     y = torch.bernoulli(((income - 5e4) / 1e4).sigmoid())

@@ -117,6 +117,25 @@ def test_typed_curve_fits_get_true_verdicts(form):
     assert sum(outcome.solved for outcome in outcomes) >= 0.8 * len(fits)
 
 
+# Fits that stray onto a plateau, by what leads them off it: a seed, and an index among its fits.
+STRAYING = {
+    "the start": (3, 134),  # A growth curve from ones. The others are peaks.
+    "the other sign": (2, 85),
+    "the other sign, but not of the background": (2, 101),
+    "an early probe of the scaling": (2, 78),
+}
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
+@pytest.mark.parametrize("dtype", X_TOLERANCE, ids=["32", "64"])
+@pytest.mark.parametrize("form", ["minimize", "minimize_batch"])
+@pytest.mark.parametrize("way", STRAYING)
+def test_a_fit_that_strays_onto_a_plateau_does_not_converge_there(way, form, dtype):
+    seed, index = STRAYING[way]
+    fit = next(islice(curve_fits(seed), index, None)).to(dtype)
+    assert not judge(fit, TYPED_FORMS[form](fit)).falsely_converged
+
+
 def test_a_valley_between_large_parameters_that_cancel_is_not_unbounded():
     name = "lifetime, counts of 3000 over 0.05, ones"
     fit = next(fit for fit in curve_fits() if fit.name == name).to(torch.float32)

@@ -83,7 +83,7 @@ def test_a_product_with_the_hessian_may_point_out_of_the_box():
     objective, inquiry = job.opt._session.objective(job.opt._setting(), job.closure), Inquiry()
 
     def product():
-        scaling = Scaling(zeros + 1e-3, 1e-6, *[None] * 9)
+        scaling = Scaling(zeros + 1e-3, 1e-6, *[None] * 10)
         hessian = yield from scaled_hessian(objective, point, scaling, zeros.bool(), 1.0)
         return (yield from hessian.times(direction))
 

@@ -167,7 +167,10 @@ class Surroundings:
         self.attempt(down * (CLEAR_DECREASE * hessians.noise / -slope)[:, None], slope < 0)
         is_flat = is_faint & (response * x.square() < hessians.steps.square())
         for goal in (origin, 0):
-            self._walk_to_the_edge((goal - x) * is_flat)
+            way = (goal - x) * is_flat
+            self._walk_to_the_edge(way)
+            if goal is origin:
+                self.attempt(way, way.any(1))
 
     def _walk_to_the_edge(self, way: Tensor) -> None:
         """As in `method.stopping.plateau`."""
@@ -183,6 +186,8 @@ class Surroundings:
             is_flat = (rise.abs() <= self.hessians.noise) & (left > plateau.NEAREST)
             has_risen = ~(rise <= self.hessians.target)
             flat, changed = torch.where(is_flat, left, flat), torch.where(has_risen, left, changed)
+            turned = plateau.mirrored(probe.x, probe.gradient, way, rise[:, None])
+            self.attempt(turned - self.points.x, (rise > self.hessians.noise) & ~has_risen)
             wanted &= is_flat | has_risen
 
     def leave_a_saddle(self, value: Tensor, direction: Tensor, wanted: Tensor) -> None:

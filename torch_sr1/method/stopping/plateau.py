@@ -8,6 +8,7 @@ loss is tried farther away.
 import math
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from ...problem.objective import Objective, Point
@@ -19,6 +20,9 @@ from .scaling import LONG_STEP, Scaling
 NEAREST = 1e-8
 # Enough to bisect for an edge whose width is a thousandth of its distance.
 MAX_EDGE_PROBES = 14
+# A rise is proportional to a parameter if it grows as a power of it that is this near 1. A term in
+# the parameter's square, which would rise with either sign, is then less than a quarter of it.
+POWER_TOLERANCE = 1 / 4
 # The loss has levelled off if, over a move of this multiple of a parameter, the slope at the end
 # and the change of the loss are both within this share of what the first slope promised. A parabola
 # keeps one of the two above a half.
@@ -33,17 +37,21 @@ def leave_a_plateau(
     has_lower_point: Callable[[], bool],
 ) -> Probing[None]:
     """Move the parameters without effect: down their slopes, back to `origin`, and to zero."""
-    if scaling.is_faint is None or has_lower_point():
+    if scaling.is_faint is not None and not has_lower_point():
+        down = scaling.steps.square().mul_(-point.gradient * scaling.is_faint)
+        down = objective.without_unused(down)
+        (slope,) = objective.read(down.dot(point.gradient))
+        if slope < 0:
+            yield down.mul_(CLEAR_DECREASE * scaling.noise / -slope)
+        del down  # It would add to the peak.
+    if scaling.seemed_on_a_plateau is None:
         return
-    down = objective.without_unused(scaling.steps.square().mul_(-point.gradient * scaling.is_faint))
-    (slope,) = objective.read(down.dot(point.gradient))
-    if slope < 0:
-        yield down.mul_(CLEAR_DECREASE * scaling.noise / -slope)
-    del down  # It would add to the peak.
     for goal in (origin, 0):
-        way = objective.without_unused((goal - point.x) * scaling.is_on_a_plateau)
+        way = objective.without_unused((goal - point.x) * scaling.seemed_on_a_plateau)
         if objective.read(way.abs().max())[0] > 0 and not has_lower_point():
             yield from _walk_to_the_edge(point, scaling, way)
+            if goal is origin and not has_lower_point():
+                yield way  # A fall may lie beyond the first rise.
 
 
 def levelled_off(objective: Objective, point: Point, steps: Tensor) -> Probing[Tensor]:
@@ -74,4 +82,17 @@ def _walk_to_the_edge(point: Point, scaling: Scaling, way: Tensor) -> Probing[No
         elif rise > scaling.target:
             risen = left
         else:
+            if rise > scaling.noise:
+                yield mirrored(probe.point.x, probe.point.gradient, way, rise) - point.x
             return
+
+
+def mirrored(x: Tensor, gradient: Tensor, way: Tensor, rise: Tensor | float) -> Tensor:
+    """x at a plateau's edge, with a change of sign in what the loss's rise is proportional to.
+
+    A peak with the wrong sign hides by leaving the data. Bringing it back raises the loss in
+    proportion to its amplitude, so with the other sign the loss falls by as much. Only the
+    parameters that moved along `way` are on the plateau, so the others keep their signs.
+    """
+    powers = gradient * x / rise
+    return torch.where((way != 0) & ((powers - 1).abs() < POWER_TOLERANCE), -x, x)

@@ -71,6 +71,9 @@ class Scaling(NamedTuple):
     """Which free parameters' steps had next to no effect on the gradient. None if none did."""
     is_on_a_plateau: Tensor
     """Which of those would have little effect even if they moved by their whole size."""
+    seemed_on_a_plateau: Tensor | None
+    """Which were on a plateau by any probe, since a later one may only have hit the plateau's wall.
+    None if none were."""
 
     def units(self) -> Tensor:
         """The inverse roots of the Hessian's diagonal, as far as they are known."""
@@ -118,6 +121,7 @@ class _Equilibration:
         self.longest, self.has_looked_inward = point.x.new_full((), STEP_RANGE), False
         self.obeys_the_looks = self.loss_has_moved = False
         self.was_right = self.was_dead = torch.zeros_like(point.x, dtype=torch.bool)
+        self.seemed_on_a_plateau = self.was_dead
 
     def limit_the_steps(self) -> Probing[None]:
         """Keep the steps between their limits. The upper is measured when first needed."""
@@ -170,16 +174,17 @@ class _Equilibration:
         # A weak response after a right one may be chance.
         wrong = is_strong | (is_weak & ~self.was_right & (steps < self.longest))
         self.was_right = ~(is_weak | is_strong)
-        masks = wrong, is_dead, is_dead & self.was_dead, is_silent
+        is_on_a_plateau = is_silent | (is_dead & (at_own_size < 1))
+        self.seemed_on_a_plateau = self.seemed_on_a_plateau | is_on_a_plateau
+        del at_own_size  # It would add to the peak.
+        masks = wrong, is_dead, is_dead & self.was_dead, is_silent, self.seemed_on_a_plateau
         tallies = [mask.sum().to(steps.dtype) for mask in masks]
         self.was_dead = is_dead
-        is_on_a_plateau = is_silent | (is_dead & (at_own_size < 1))
-        del at_own_size  # It would add to the peak.
         mended = response.rsqrt_().clamp_(1 / MAX_GROWTH**2, MAX_GROWTH).mul_(steps)
         uncertainty = torch.where(counts, self.known.of_parameters * point.x / mended, 0.0)
         *tallied, share = self.objective.read(*tallies, uncertainty.dot(uncertainty))
         del uncertainty  # It would add to the peak.
-        wrong_count, dead, saturated, silent = tallied
+        wrong_count, dead, saturated, silent, seemed = tallied
         rounding = share * target  # What a rounding of every parameter does to the loss.
 
         # A loss with few digits shows its noise by not moving at all.
@@ -197,16 +202,21 @@ class _Equilibration:
             mended.clamp_(max=LAST_GROWTH * steps)
         self.longest.mul_(max(1.0, ratio)).clamp_(max=STEP_RANGE)
         self.steps = mended.mul_(math.sqrt(ratio)).clamp_(max=self.longest)
-        # The move is kept only as a direction to try, for which half of the memory will do.
-        last = move.float(), change, probe.mean_slope, probe.curvature
-        noise = max(self.noise, rounding)
-        marks = (
-            saturated > 0,
-            unmoved and not self.loss_has_moved,
-            is_dead | is_silent if dead or silent else None,
-            is_on_a_plateau,
+        scaling = Scaling(
+            self.steps,
+            self.target,
+            noise=max(self.noise, rounding),
+            move=move.float(),  # Only a direction to try, for which half of the memory will do.
+            change=change,
+            mean_slope=probe.mean_slope,
+            curvature=probe.curvature,
+            is_saturated=saturated > 0,
+            is_unresponsive=unmoved and not self.loss_has_moved,
+            is_faint=is_dead | is_silent if dead or silent else None,
+            is_on_a_plateau=is_on_a_plateau,
+            seemed_on_a_plateau=self.seemed_on_a_plateau if seemed else None,
         )
-        return Scaling(self.steps, self.target, noise, *last, *marks), is_settled
+        return scaling, is_settled
 
     def _response_to(self, probe: Probe) -> tuple[Tensor, Tensor, Tensor]:
         """Each step's effect over the target, and which free parameters have some, or none."""
