@@ -103,3 +103,10 @@ def test_a_failed_run_does_not_end_on_a_long_probe_that_gained_nothing():
     job = Job(loss, vector(1, 1))
     assert job.solve().status is Status.SEARCH_FAILED
     assert job.x.abs().max() < 2
+
+
+def test_the_papers_call_does_not_learn_H_again_and_again_as_the_curvature_fades(data):
+    fit = FlatFit(Design("w8a", "Poisson", torch.float64, 1000, seed=316089), data)
+    outcome = judge(fit, METHODS["SR1CS(L=number, M=1.0)"], fit.model())
+    assert (outcome.claim, outcome.solved) == (True, True)
+    assert outcome.evaluations < 700

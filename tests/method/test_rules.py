@@ -113,3 +113,21 @@ def test_the_broyden_peer_is_definite_and_satisfies_the_secant_equation(seed, ex
 def test_the_safeguard_takes_SR1_wherever_it_is_safe(y, premise_may_hold, rank):
     pair = products(IDENTITY, vector(1, 0), vector(*y))
     assert paper_update(pair, 1.0, SafeguardedRule, premise_may_hold).rank == rank
+
+
+@pytest.mark.parametrize(
+    ("at_stake", "loss", "shortfall", "left_at_stake"),
+    [(40, 0.9, 2, 0), (100, 0.9, 2, 99), (100, 0.4, 2, 0), (100, 0.9, 70, 0)],
+    ids=["little is learnt", "much is learnt", "the loss still falls", "much time is lost"],
+)
+def test_L_is_kept_where_lowering_it_would_spoil_too_much(at_stake, loss, shortfall, left_at_stake):
+    options = SimpleNamespace(L=1.0, M=1e-12, local_norm="secant", line_search_fn="auto")
+    past = Corrections(L=1.0, premise_may_hold=False, loss_at_L=1.0, steps_at_stake=at_stake)
+    H = SimpleNamespace(scale=1.0, can_hold=lambda _: True, add_multiple=print)
+    pair = products(IDENTITY, vector(1, 0), vector(1 / shortfall, 0))
+    rule = SafeguardedRule(options, None, past)
+    lowering = rule.enlargement(H, pair._replace(in_metric=100.0, loss=loss))
+    assert (lowering is None) == (past.L == 1) == (past.loss_at_L == 1) == (left_at_stake > 0)
+    assert past.steps_at_stake == pytest.approx(left_at_stake)
+    rule.restart(vector(1, 1))
+    assert (past.steps_at_stake, past.loss_at_L) == (0, None)

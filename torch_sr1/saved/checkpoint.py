@@ -71,6 +71,8 @@ def _schema(n: int) -> dict[str, Any]:
             Corrections,
             **dict.fromkeys(("last_r", "product", "kappa", "lost_digits"), NON_NEGATIVE),
             L=Nullable(POSITIVE),
+            loss_at_L=Nullable(FINITE),
+            steps_at_stake=NON_NEGATIVE,
             premise_may_hold=FLAG,
             has_restarted=FLAG,
         ),

@@ -114,6 +114,8 @@ def _from_format_4(saved: Mapping[str, Any]) -> Mapping[str, Any]:
     L = head["H"]["drift"] / head["H"]["scale"]
     added = {
         "L": L if head["calibrated"] and 0 < L < math.inf else None,
+        "loss_at_L": None,
+        "steps_at_stake": 0.0,
         "kappa": 1.0,
         # Under the theorem's premise, the product of all factors stays above 2/3.
         "premise_may_hold": head["corrections"]["product"] >= 2 / 3,

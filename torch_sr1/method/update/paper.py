@@ -44,6 +44,11 @@ class Corrections:
     L: float | None = None
     """G is L / product in every direction that no step has explored. Where the option L is a vector
     or a matrix, this is a multiple of it. None until the safeguard has seen H."""
+    loss_at_L: float | None = None
+    """The loss when `L` was set. None until the safeguard has seen a step."""
+    steps_at_stake: float = 0.0
+    """The steps since then, whose work a lowering of L would spoil. A step that was k times too
+    short, and asked for a lowering, takes k off."""
     kappa: float = 1.0
     """The largest lower bound on the condition number that a step has given."""
     premise_may_hold: bool = True

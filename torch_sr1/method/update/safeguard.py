@@ -34,6 +34,13 @@ LEAST_LOWERING = 30.0
 LEAST_SHORTFALL = 1.5
 # A matrix L has evened out the curvatures already, so there is less to spoil.
 LEAST_LOWERING_OF_A_MATRIX = 15.0
+# What H has learnt in k steps takes about k more to learn again. So once the loss has levelled off,
+# L is lowered only while H has learnt for fewer steps than this, or when as many steps as it has
+# learnt beyond them have been lost by being too short. Without a penalty, the curvature of fitted
+# rows falls for ever, and a logistic regression would otherwise learn H again a dozen times.
+CHEAP_TO_RELEARN = 40
+# The loss has levelled off if it has fallen by less than this share since L was set.
+LEVELLED_OFF = 1 / 2
 # M belongs to the scale of the loss. Once the factors have shrunk H by this many powers of ten, M
 # is evidently meant for a far smaller loss, and erases each update before the next can build on it.
 # M then applies to the loss divided by its own size.
@@ -59,6 +66,7 @@ class DefiniteSR1(PaperRule):
         """Line 1 again, in measured units."""
         past = self._past
         past.last_r, past.L, past.premise_may_hold, past.has_restarted = 0.0, None, False, True
+        past.steps_at_stake, past.loss_at_L = 0.0, None
         return units / math.sqrt(RESTART_MARGIN * math.sqrt(len(units)))
 
     def _line_7(self, pair: Products, tau: float) -> Update:
@@ -103,6 +111,9 @@ class SafeguardedRule(DefiniteSR1):
         past = self._past
         if past.L is None:
             past.L, past.product = 1 / H.scale, 1.0
+        if past.loss_at_L is None:
+            past.loss_at_L = pair.loss
+        past.steps_at_stake += 1
         if past.lost_digits > MOST_LOST_DIGITS:
             self._M = self._given_M / math.sqrt(max(1.0, abs(pair.loss)))
         r, tau = self._r_and_tau(pair)
@@ -124,7 +135,12 @@ class SafeguardedRule(DefiniteSR1):
         is_too_small = wanted > least * held and pair.c > LEAST_SHORTFALL * tau * pair.b
         if past.premise_may_hold or not is_too_small or not H.can_hold(wanted / H.scale):
             return None
+        past.steps_at_stake -= pair.c / (tau * pair.b)
+        has_levelled_off = past.loss_at_L - pair.loss < LEVELLED_OFF * abs(past.loss_at_L)
+        if has_levelled_off and past.steps_at_stake >= CHEAP_TO_RELEARN:
+            return None
         past.L, past.product, self._has_just_lowered = 1 / wanted, 1.0, True
+        past.steps_at_stake, past.loss_at_L = 0.0, pair.loss
         if (matrix := self._metric) is not None:
             return partial(add_inverse, H, wanted - held, matrix)
         return partial(H.add_multiple, wanted - held)
