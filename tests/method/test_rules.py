@@ -131,3 +131,11 @@ def test_L_is_kept_where_lowering_it_would_spoil_too_much(at_stake, loss, shortf
     assert past.steps_at_stake == pytest.approx(left_at_stake)
     rule.restart(vector(1, 1))
     assert (past.steps_at_stake, past.loss_at_L) == (0, None)
+
+
+def test_steps_that_the_factors_have_erased_do_not_keep_L_from_being_lowered():
+    options = SimpleNamespace(L=1.0, M=2.0, local_norm="secant", line_search_fn="auto")
+    past = Corrections(L=1.0, premise_may_hold=False, loss_at_L=1.0, steps_at_stake=100)
+    pair = products(IDENTITY, vector(1, 0), vector(1, 0))._replace(in_metric=1.0, loss=1.0)
+    assert SafeguardedRule(options, None, past).enlargement(None, pair) is None
+    assert past.steps_at_stake == 100 / 2 + 1

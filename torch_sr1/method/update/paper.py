@@ -47,8 +47,9 @@ class Corrections:
     loss_at_L: float | None = None
     """The loss when `L` was set. None until the safeguard has seen a step."""
     steps_at_stake: float = 0.0
-    """The steps since then, whose work a lowering of L would spoil. A step that was k times too
-    short, and asked for a lowering, takes k off."""
+    """The steps since then, whose work a lowering of L would spoil. Each counts for the share that
+    the later factors have left of it. A step that calls for a lowering, and was k times too short,
+    takes k off."""
     kappa: float = 1.0
     """The largest lower bound on the condition number that a step has given."""
     premise_may_hold: bool = True

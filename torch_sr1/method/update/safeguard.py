@@ -35,9 +35,9 @@ LEAST_SHORTFALL = 1.5
 # A matrix L has evened out the curvatures already, so there is less to spoil.
 LEAST_LOWERING_OF_A_MATRIX = 15.0
 # What H has learnt in k steps takes about k more to learn again. So once the loss has levelled off,
-# L is lowered only while H has learnt for fewer steps than this, or when as many steps as it has
-# learnt beyond them have been lost by being too short. Without a penalty, the curvature of fitted
-# rows falls for ever, and a logistic regression would otherwise learn H again a dozen times.
+# L is lowered only if that would cost fewer steps than this, beyond those that keeping L has lost.
+# Without a penalty the curvature of fitted rows falls for ever, and a logistic regression would
+# otherwise learn H again a dozen times.
 CHEAP_TO_RELEARN = 40
 # The loss has levelled off if it has fallen by less than this share since L was set.
 LEVELLED_OFF = 1 / 2
@@ -113,10 +113,10 @@ class SafeguardedRule(DefiniteSR1):
             past.L, past.product = 1 / H.scale, 1.0
         if past.loss_at_L is None:
             past.loss_at_L = pair.loss
-        past.steps_at_stake += 1
         if past.lost_digits > MOST_LOST_DIGITS:
             self._M = self._given_M / math.sqrt(max(1.0, abs(pair.loss)))
         r, tau = self._r_and_tau(pair)
+        past.steps_at_stake = tau * past.steps_at_stake + 1  # The factor erases old steps' work.
         if pair.b <= 0 or tau == 0:
             past.premise_may_hold = False  # The loss is not strongly convex, or r has overflowed.
             return None
