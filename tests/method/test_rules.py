@@ -17,11 +17,14 @@ IDENTITY = torch.eye(2, dtype=torch.float64)
 measured_update = MeasuredRule().update
 
 
+def rule_with(past, kind=SafeguardedRule, M=2.0):
+    return kind(SimpleNamespace(L=1.0, M=M, local_norm="secant", line_search_fn="auto"), None, past)
+
+
 def paper_update(pair, tau, kind=PaperRule, premise_may_hold=False):
     """The paper's rule, with a past that gives this tau."""
-    options = SimpleNamespace(L=1.0, M=2.0, local_norm="secant", line_search_fn="auto")
     past = Corrections(last_r=1 / tau - 1, premise_may_hold=premise_may_hold)
-    return kind(options, None, past).update(pair._replace(probed=0.0))
+    return rule_with(past, kind).update(pair._replace(probed=0.0))
 
 
 def products(H, u, y):
@@ -121,11 +124,10 @@ def test_the_safeguard_takes_SR1_wherever_it_is_safe(y, premise_may_hold, rank):
     ids=["little is learnt", "much is learnt", "the loss still falls", "much time is lost"],
 )
 def test_L_is_kept_where_lowering_it_would_spoil_too_much(at_stake, loss, shortfall, left_at_stake):
-    options = SimpleNamespace(L=1.0, M=1e-12, local_norm="secant", line_search_fn="auto")
     past = Corrections(L=1.0, premise_may_hold=False, loss_at_L=1.0, steps_at_stake=at_stake)
     H = SimpleNamespace(scale=1.0, can_hold=lambda _: True, add_multiple=print)
     pair = products(IDENTITY, vector(1, 0), vector(1 / shortfall, 0))
-    rule = SafeguardedRule(options, None, past)
+    rule = rule_with(past, M=1e-12)
     lowering = rule.enlargement(H, pair._replace(in_metric=100.0, loss=loss))
     assert (lowering is None) == (past.L == 1) == (past.loss_at_L == 1) == (left_at_stake > 0)
     assert past.steps_at_stake == pytest.approx(left_at_stake)
@@ -134,8 +136,7 @@ def test_L_is_kept_where_lowering_it_would_spoil_too_much(at_stake, loss, shortf
 
 
 def test_steps_that_the_factors_have_erased_do_not_keep_L_from_being_lowered():
-    options = SimpleNamespace(L=1.0, M=2.0, local_norm="secant", line_search_fn="auto")
     past = Corrections(L=1.0, premise_may_hold=False, loss_at_L=1.0, steps_at_stake=100)
     pair = products(IDENTITY, vector(1, 0), vector(1, 0))._replace(in_metric=1.0, loss=1.0)
-    assert SafeguardedRule(options, None, past).enlargement(None, pair) is None
+    assert rule_with(past).enlargement(None, pair) is None
     assert past.steps_at_stake == 100 / 2 + 1

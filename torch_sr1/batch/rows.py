@@ -168,3 +168,6 @@ class Rows:
     def lowest_loss(self, row: Tensor) -> Tensor:
         assert self._lowest is not None
         return self._lowest.loss.index_select(0, row)
+
+    def has_lower_point(self, points: Points, noise: Tensor) -> Tensor:
+        return self.lowest_loss(points.row) < points.loss - noise

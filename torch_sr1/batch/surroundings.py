@@ -43,7 +43,7 @@ class Surroundings:
 
     @property
     def has_lower_point(self) -> Tensor:
-        return self.rows.lowest_loss(self.points.row) < self.points.loss - self.hessians.noise
+        return self.rows.has_lower_point(self.points, self.hessians.noise)
 
     def judge(self, origin: Tensor) -> Finding:
         hessians, noise, eps = self.hessians, self.hessians.noise, self.rows.eps

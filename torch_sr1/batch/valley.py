@@ -27,7 +27,7 @@ def follow_valleys(
 
 def _refit(rows: Rows, points: Points, move: Tensor, steps: Tensor, noise: Tensor) -> None:
     """From x + move, over the parameters that have difference steps."""
-    wanted = rows.lowest_loss(points.row) >= points.loss - noise
+    wanted = ~rows.has_lower_point(points, noise)
     for _ in range(single.MAX_REFITS):
         far = rows.probe(points, move, wanted)
         rise = far.loss - points.loss

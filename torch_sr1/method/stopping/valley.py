@@ -44,8 +44,9 @@ def follow_a_valley(
     has_lower_point: Callable[[], bool],
 ) -> Probing[None]:
     """Go both ways along Newton's step, since its sign may be rounding."""
-    share, leads = way_along(point.x, step, (step / scaling.units()).abs_())
-    units = scaling.units().masked_fill_(leads | (step == 0), 0)
+    units = scaling.units()
+    share, leads = way_along(point.x, step, (step / units).abs_())
+    units.masked_fill_(leads | (step == 0), 0)
     hessian = ScaledHessian(objective, point, units, math.sqrt(scaling.target), point)
     for sign in (1, -1):
         if not has_lower_point():
