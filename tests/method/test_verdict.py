@@ -273,3 +273,15 @@ def test_the_check_is_cheap_on_a_well_scaled_problem(dtype, name, n):
     assert report.converged
     assert report.evaluations <= 1.5 * k + 40
     assert job.step().evaluations == 1
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_lower_point_that_is_refused_does_not_call_the_check_again(seed):
+    torch.manual_seed(seed)
+    y = torch.randint(4, (100,))
+    X = 100 * (torch.randn(100, 128) + 0.25 * torch.randn(4, 128)[y]).relu()
+    model = torch.nn.Linear(128, 4)
+    closure = closure_for(
+        lambda: functional.cross_entropy(model(X), y) + model.weight.square().sum() / 200
+    )
+    assert SR1CS(model.parameters(), max_eval=2000).solve(closure).status is not Status.MAX_EVAL

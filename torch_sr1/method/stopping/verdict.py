@@ -240,13 +240,17 @@ class Verdict:
         return Order()
 
     def _goes_on(self, point: Point, finding: Finding) -> bool:
-        """After a failed check: whether the last restart, and this check, gained enough."""
-        last = self.ending.loss_at_restart
+        """After a failed check: whether the last restart, and this check, gained enough.
+
+        Only a point that will be taken counts. Any other would be found again, for ever.
+        """
+        last, lowest = self.ending.loss_at_restart, finding.lowest
+        loss = lowest.loss if self.admits(point, lowest) else point.loss
         if self.options.line_search_fn is None:
-            return self.ending.refused_a_step and point.loss - finding.lowest.loss > finding.noise
+            return self.ending.refused_a_step and point.loss - loss > finding.noise
         if finding.gradient_is_wrong:
-            return last == math.inf or finding.lowest.loss < point.loss - CRUMB * abs(point.loss)
-        return finding.lowest.loss < last - finding.noise
+            return last == math.inf or loss < point.loss - CRUMB * abs(point.loss)
+        return loss < last - finding.noise
 
     def _go_on(self, point: Point, finding: Finding) -> Order:
         """From the lowest point, and with a new H if the finding has a scaling for it."""
