@@ -8,9 +8,10 @@ from unittest.mock import patch
 import torch
 
 from examples.common.race import Method, draw, panels, sr1cs, table
+from torch_sr1 import Status
 from torch_sr1.method.noise import Noise, Rounding
 from torch_sr1.method.stopping import verdict
-from torch_sr1.method.stopping.check import Finding
+from torch_sr1.method.stopping.check import Finding, code_of
 from torch_sr1.method.update.formulas import SKIP, bfgs
 from torch_sr1.method.update.measured import MeasuredRule
 
@@ -34,10 +35,11 @@ def _patched(owner: object, name: str, replacement: object) -> Method:
     return patch.object(owner, name, replacement)(sr1cs())
 
 
-def _no_check(objective, point, *_):
+def _no_check(around, run):
     """Takes any stall for convergence."""
     yield from ()
-    return Finding(0.0, 0.0, point, None)
+    zero, no = torch.zeros_like(around.loss), ~around.all_rows
+    return Finding(zero + code_of(Status.PRECISION_LIMIT), zero, zero, zero, zero, no, no), no
 
 
 VARIANTS = {

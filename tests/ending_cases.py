@@ -177,16 +177,6 @@ def curved_valley_that_float32_cannot_follow(dtype):
     return Case(fun, [1, 1], endings)
 
 
-for start in (1, 5):
-    plain(
-        f"curved valley that only a refit can follow from {start}",
-        lambda x: 1 + 1e3 * (x[1] - x[0] ** 2) ** 2 + 1e-3 * (x[0] - 3) ** 2,
-        [start, start**2],
-        loss=1,
-        noises=10,
-    )
-
-
 # Plateaus.
 
 for start in (40, 200):

@@ -73,13 +73,14 @@ def test_a_run_resumes_from_every_step_through_searches_and_restarts():
 
 
 @pytest.mark.parametrize("drop", [dict.pop, lambda saved, key: saved[key].update(version=-1)])
-@pytest.mark.parametrize("steps", [3, 14, 200], ids=["iterating", "checking", "ended"])
-def test_the_working_state_of_another_release_is_dropped(drop, steps):
+@pytest.mark.parametrize("stage", ["iterating", "check", "ended"])
+def test_the_working_state_of_another_release_is_dropped(drop, stage):
     job = Job(lambda x: bowl(x) + 1, vector(0, 3), max_eval=2)
-    job.step(steps)
+    job.step(2)
+    while job.opt.state_dict()["state"]["sr1cs"]["working"]["stage"] != stage:
+        assert not job.opt.report.converged
+        job.step()
     state, resumed = job.opt.state_dict(), Job(job.fun, job.x)
-    stage = state["state"]["sr1cs"]["working"]["stage"]
-    assert stage == {3: "iterating", 14: "check", 200: "ended"}[steps]
     drop(state["state"]["sr1cs"], "working")
     resumed.opt.load_state_dict(state)
     assert torch.equal(resumed.H, job.H)
@@ -88,7 +89,7 @@ def test_the_working_state_of_another_release_is_dropped(drop, steps):
 
 
 def test_a_check_too_long_to_record_goes_on_across_steps_and_begins_again_after_a_load(monkeypatch):
-    monkeypatch.setattr("torch_sr1.method.stopping.probes.MAX_RECORDED", 32)
+    monkeypatch.setattr("torch_sr1.method.stopping.inquiry.MAX_RECORDED", 32)
     job = Job(lambda x: bowl(x) + 1, torch.ones(8).double(), max_eval=2)
     job.step(4)
     state, resumed = job.opt.state_dict(), Job(job.fun, job.x)
@@ -96,6 +97,17 @@ def test_a_check_too_long_to_record_goes_on_across_steps_and_begins_again_after_
     resumed.opt.load_state_dict(state)
     assert resumed.step(30) == job.step(30)
     assert job.opt.report.converged
+
+
+def test_recorded_probes_that_do_not_fit_the_check_are_not_replayed():
+    job = Job(lambda x: bowl(x) + 1, torch.ones(8).double(), max_eval=2)
+    job.step(3)
+    state, resumed = job.opt.state_dict(), Job(job.fun, job.x)
+    first = state["state"]["sr1cs"]["working"]["inquiry"]["recorded"][0]
+    first["x"], first["loss"] = first["x"] + 0.5, 1 - 1e-6
+    resumed.opt.load_state_dict(state)
+    assert resumed.step(30) == job.step(30)
+    assert torch.equal(resumed.x, job.x)
 
 
 def test_numpy_options_can_be_loaded_with_weights_only():
@@ -292,5 +304,5 @@ def test_a_run_that_goes_wrong_can_be_saved_and_loaded_at_every_evaluation(fun, 
 
 def test_a_report_from_a_later_release_is_refused():
     report = Job().step()
-    with pytest.raises(ValueError, match="format version 4"):
-        report.__setstate__(report.__getstate__() | {"format_version": 4})
+    with pytest.raises(ValueError, match="format version 5"):
+        report.__setstate__(report.__getstate__() | {"format_version": 5})

@@ -96,6 +96,7 @@ def test_a_pickled_optimizer_and_its_reports_load(version):
     assert isinstance(result, MinimizeResult)
     assert result.converged
     assert (result.noise is None) == (result.covariance is None) == (version < 4)
+    assert (result.without_effect, result.check_evaluations) == (0, 0)
     assert "Converged" in str(result)
     assert_near(result.x, 1)
     assert_near(opt.inverse_hessian(), saved["H"], 1e-14)
@@ -107,6 +108,7 @@ def test_a_pickled_optimizer_and_its_reports_load(version):
 def test_a_pickled_batch_result_loads():
     result = pickle.loads((FIXTURES / "pickled_v4.pkl").read_bytes())["batch"]
     assert list(result.status) == [Status.PRECISION_LIMIT] * 2
+    assert result.without_effect.tolist() == [0, 0]
     assert_near(result.x, 1)
 
 

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any
+from typing import Any, cast
 
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from .problem.advice import see
 
-_FORMAT_VERSION = 3
-_BATCH_FORMAT_VERSION = 1
+_FORMAT_VERSION = 4
+_BATCH_FORMAT_VERSION = 2
 
 
 class Status(Enum):
@@ -76,8 +77,9 @@ _MESSAGES = {
     Status.SEARCH_FAILED: (
         "The loss does not fall as far as its gradient predicts. In float32, rounding may hide the "
         "answer: use float64, or centre the columns of the data. Otherwise the loss and its "
-        "gradient disagree. Check that the closure is smooth and deterministic, that it calls "
-        "backward() on the very loss it returns, and that any solver in it has a tight tolerance."
+        "gradient disagree, as they do at a kink of ReLU, abs or max. Check that the closure is "
+        "smooth and deterministic, that it calls backward() on the very loss it returns, and that "
+        "any solver in it has a tight tolerance."
     ),
     Status.NON_FINITE: (
         "The loss or its gradient is NaN or infinite just beyond this point. "
@@ -91,11 +93,16 @@ _MESSAGES = {
     Status.STALLED: (
         "The run has stalled where the loss may still be lowered. With a line search, rounding "
         "hides the answer in a narrow valley: centre the columns of the data, drop parameters that "
-        "the data leave undetermined, or go from float32 to float64. With unit steps, use a line "
-        "search, or rescale the problem and L."
+        "the data leave undetermined, or go from float32 to float64. A kink of ReLU, abs or max "
+        "stalls a run too: a smooth function in its place lets it converge. With unit steps, use a "
+        "line search, or rescale the problem and L."
     ),
     Status.CALLBACK: "The callback stopped the run. Call again to carry on.",
 }
+_WITHOUT_EFFECT = (
+    "They may lie on a plateau, from which another start would find a lower loss, or belong to an "
+    f"unused input or a mask. {see('parameters-without-effect')}"
+)
 
 
 @dataclass(frozen=True)
@@ -118,6 +125,8 @@ class Report:
             None unless the check of a stalled run ended the call.
         noise: The loss's rounding error, or None likewise. That check passes if the predicted
             decrease is no larger.
+        without_effect: How many parameters that check found to have no effect on the loss.
+        check_evaluations: How many of the evaluations went into checks.
 
     Example:
         >>> import torch
@@ -139,6 +148,8 @@ class Report:
     # By keyword only, so that the fields before them and `MinimizeResult.x` keep their positions.
     predicted_decrease: float | None = field(default=None, kw_only=True)
     noise: float | None = field(default=None, kw_only=True)
+    without_effect: int = field(default=0, kw_only=True)
+    check_evaluations: int = field(default=0, kw_only=True)
 
     @property
     def converged(self) -> bool:
@@ -149,8 +160,9 @@ class Report:
         return {**vars(self), "format_version": _FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Formats 1 and 2 lack the check's figures, and format 1 a version.
-        fields: dict[str, Any] = {"predicted_decrease": None, "noise": None} | state
+        # Format 3 lacks the check's counts, format 2 its figures too, and format 1 a version.
+        fields: dict[str, Any] = {"predicted_decrease": None, "noise": None}
+        fields |= {"without_effect": 0, "check_evaluations": 0} | state
         if (version := fields.pop("format_version", 1)) > _FORMAT_VERSION:
             raise ValueError(f"this report has format version {version}. Upgrade torch_sr1.")
         vars(self).update(fields)
@@ -161,11 +173,14 @@ class Report:
         if decrease is not None and noise is not None:
             sign = "<=" if decrease <= noise else ">"
             checked = f"  predicted decrease {decrease:.2g} {sign} noise {noise:.2g}\n"
+        if self.without_effect:
+            checked += f"  parameters without effect: {self.without_effect}. {_WITHOUT_EFFECT}\n"
         return (
             f"{verdict} ({self.status.name}). {self.status.message}\n"
             f"  loss {self.loss:.12g}, gradient norm {self.grad_norm:.3g}\n"
             f"{checked}"
-            f"  {self.iterations} iterations, {self.evaluations} evaluations\n"
+            f"  {self.iterations} iterations, {self.evaluations} evaluations"
+            f" ({self.check_evaluations} in checks)\n"
             f"  updates: {self.rank_one_updates} rank one, {self.rank_two_updates} rank two, "
             f"{self.skipped_updates} skipped; restarts: {self.restarts}"
         )
@@ -184,6 +199,7 @@ class BatchResult:
         evaluations: How often `fun` was evaluated for each row.
         covariance: The [B, n, n] inverse Hessians, or None if they were not asked for. The rows and
             columns of undetermined parameters are NaN.
+        without_effect: How many of each row's parameters its last check found to have no effect.
 
     Example:
         >>> import torch
@@ -201,6 +217,11 @@ class BatchResult:
     iterations: Tensor
     evaluations: Tensor
     covariance: Tensor | None
+    without_effect: Tensor = field(default=cast(Tensor, None), kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.without_effect is None:
+            vars(self)["without_effect"] = torch.zeros_like(self.iterations)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "format_version": _BATCH_FORMAT_VERSION}
@@ -209,11 +230,14 @@ class BatchResult:
         fields = dict(state)
         if (version := fields.pop("format_version")) > _BATCH_FORMAT_VERSION:
             raise ValueError(f"this result has format version {version}. Upgrade torch_sr1.")
-        vars(self).update(fields)
+        vars(self).update({"without_effect": None} | fields)  # Format 1 lacks it.
+        self.__post_init__()
 
     def __repr__(self) -> str:
         lines = [f"{int(self.converged.sum())} of {len(self.status)} rows converged"]
         for status in Status:
             if count := (self.status == status).sum():
                 lines.append(f"  {count} {status.name}")
+        if count := int((self.without_effect > 0).sum()):
+            lines.append(f"  rows with parameters without effect: {count}. {_WITHOUT_EFFECT}")
         return "\n".join(lines)

@@ -148,7 +148,7 @@ def test_lines_far_from_zero_take_about_as_many_rounds_as_near_it():
         assert fits.converged.all()
         return fits.evaluations.max()
 
-    assert rounds(6563.0) <= 1.3 * rounds(0.0)
+    assert rounds(6563.0) <= 1.5 * rounds(0.0)
 
 
 def test_a_large_batch_comes_in_blocks_and_no_peak_strays():

@@ -188,8 +188,8 @@ def test_an_empty_batch_and_a_pickle():
         result = minimize_batch(pytest.fail, torch.zeros(0, 3), bounds=(0, 1), covariance=True)
     result = pickle.loads(pickle.dumps(result))
     assert (result.x.shape, result.covariance.shape, len(result.status)) == ((0, 3), (0, 3, 3), 0)
-    with pytest.raises(ValueError, match="format version 2"):
-        result.__setstate__(result.__getstate__() | {"format_version": 2})
+    with pytest.raises(ValueError, match="format version 3"):
+        result.__setstate__(result.__getstate__() | {"format_version": 3})
 
 
 @pytest.mark.parametrize(

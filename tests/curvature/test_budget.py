@@ -108,7 +108,7 @@ def test_one_product_per_iteration_batched_folds_and_no_square_temporary():
     assert 0 < spent[aten.addmm_.default] < 15
 
 
-WORKING_VECTORS = 20
+WORKING_VECTORS, VECTORS_IN_A_CHECK = 20, 24
 
 
 @pytest.mark.filterwarnings("ignore:the exact inverse Hessian")
@@ -142,7 +142,7 @@ def test_a_restart_frees_the_old_H_before_it_fills_the_new():
         job.step()
         job.opt._session.state.descent.known.d.neg_()  # As if rounding had made H indefinite.
         assert job.step().restarts == 1
-    assert seen.peak <= 8 * n * (rows + WORKING_VECTORS)
+    assert seen.peak <= 8 * n * (rows + VECTORS_IN_A_CHECK)
 
 
 def test_max_memory_warns_once_when_it_first_forces_compression(correction, recwarn):

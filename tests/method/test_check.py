@@ -11,11 +11,10 @@ from torch import nn
 from benchmarks.peers import with_papers_correction
 from benchmarks.problems.units import TOLERANCE, Design, UnscaledFit
 from torch_sr1 import SR1CS, Status, minimize
-from torch_sr1.method.noise import Noise, Start
-from torch_sr1.method.stopping.check import check
+from torch_sr1.method.stopping.check import STATUSES, Run, check
 from torch_sr1.method.stopping.hessian import scaled_hessian
-from torch_sr1.method.stopping.probes import Inquiry
-from torch_sr1.method.stopping.rounding import with_noise_measured
+from torch_sr1.method.stopping.inquiry import Inquiry, surroundings_of
+from torch_sr1.method.stopping.rounding import measured_noise
 from torch_sr1.method.stopping.scaling import Scaling
 
 from ..helpers import Job, assert_near, bowl, closure_for, logistic, spd_matrix, vector
@@ -23,24 +22,36 @@ from .test_verdict import DTYPES, start  # noqa: F401
 
 
 def inquired(fun, x, begin, **options):
-    """The result of `begin(objective, point, noise)` at x, and the evaluations that it takes."""
+    """The result of `begin(surroundings)` at x, and the evaluations that it takes."""
     job = Job(fun, x, **options)
     objective = job.opt._session.objective(job.opt._setting(), job.closure)
     with objective.visiting():
         point, inquiry = objective.start(), Inquiry()
-        noise = Noise(Start(point.loss, point.grad_norm, point.x_norm), eps=objective.eps)
-        while not inquiry.advance(lambda: begin(objective, point, noise), objective, point):
+        noise = objective.eps ** (2 / 3) * abs(point.loss)
+        around = surroundings_of(objective, point, point.x, noise)
+        while not inquiry.advance(lambda: begin(around), objective, point):
             pass
     return inquiry.result, job.calls - 1
+
+
+def scaling_of(around):
+    return Scaling(around, torch.ones_like(around.x), torch.ones_like(around.loss))
 
 
 def checked(fun, x, **options):
     """The check alone, with no H."""
 
-    def begin(objective, point, noise):
-        return check(objective, point, noise, None, 8, point.x)
+    def begin(around):
+        one = torch.ones_like(around.loss)
+        numbers = 0 * one, one, around.eps**0.5 * around.loss.abs(), ~around.all_rows
+        return check(around, Run(torch.zeros_like, lambda: torch.ones_like(around.x), *numbers))
 
-    return inquired(fun, x, begin, **options)
+    (finding, _), evaluations = inquired(fun, x, begin, **options)
+    return finding, evaluations
+
+
+def passes(finding):
+    return STATUSES[finding.code] is Status.PRECISION_LIMIT
 
 
 def valley(x):
@@ -51,17 +62,17 @@ def valley(x):
 @pytest.mark.parametrize(
     ("fun", "x", "bounds", "is_minimum", "evaluations"),
     [
-        # One probe for the scaling, one for Newton's step, two for a kink and one for a saddle.
-        (lambda x: 1 + (x - 5) @ (x - 5), [5 + 1e-9], None, True, 5),
+        # One probe for the scaling, one for Newton's step, and one for a saddle.
+        (lambda x: 1 + (x - 5) @ (x - 5), [5 + 1e-9], None, True, 3),
         (lambda x: 1 + (x - 5) @ (x - 5), [5.001], None, False, 3),
-        (lambda x: 1 + (x - 5).abs().sum() + 3 * (x - 5) @ (x - 5), [5 + 1e-13], (0, 9), False, 8),
+        (lambda x: 1 + (x - 5).abs().sum() + 3 * (x - 5) @ (x - 5), [5 + 1e-13], (0, 9), False, 14),
         (valley, [10, 10], ([9.999, 0], None), False, 8),
     ],
     ids=["minimum", "slope", "kink in a box", "valley cut by a bound"],
 )
 def test_the_check_spends_no_more_than_its_answer_needs(fun, x, bounds, is_minimum, evaluations):
     finding, spent = checked(fun, vector(*x), bounds=bounds)
-    assert (finding.converged, spent) == (is_minimum, evaluations)
+    assert (passes(finding), spent) == (is_minimum, evaluations)
 
 
 def test_a_tail_that_holds_more_than_its_prediction_is_not_converged():
@@ -74,24 +85,21 @@ def test_a_tail_that_holds_more_than_its_prediction_is_not_converged():
 def test_a_saddle_in_a_corner_is_found_whichever_way_the_probes_point(index):
     curvatures = torch.ones(6, dtype=torch.float64).index_fill(0, torch.tensor(index), -1)
     finding, _ = checked(lambda x: 1 + curvatures @ x**2, 0 * curvatures, bounds=(0, 1))
-    assert not finding.converged
+    assert not passes(finding)
 
 
 def test_a_product_with_the_hessian_may_point_out_of_the_box():
-    A, zeros = spd_matrix(3, 10), vector(0, 0, 0)
-    job, direction = Job(lambda x: x @ A @ x / 2, zeros, bounds=(0, 1)), vector(0.6, -0.8, 0)
-    objective, inquiry = job.opt._session.objective(job.opt._setting(), job.closure), Inquiry()
+    A, direction = spd_matrix(3, 10), vector(0.6, -0.8, 0)
 
-    def product():
-        scaling = Scaling(zeros + 1e-3, 1e-6, *[None] * 10)
-        hessian = yield from scaled_hessian(objective, point, scaling, zeros.bool(), 1.0)
-        return (yield from hessian.times(direction))
+    def product(around):
+        scaling, one = scaling_of(around), torch.ones_like(around.loss)
+        hessian = yield from scaled_hessian(scaling, ~around.all_rows, around.all_rows)
+        return (yield from hessian.times(direction[None], one, around.all_rows))
 
-    with objective.visiting():
-        point = objective.start()
-        while not inquiry.advance(product, objective, point):
-            pass
-    assert_near(inquiry.result, A @ direction)
+    found, _ = inquired(
+        lambda x: 1 + x @ A @ x / 2 + x.sum(), 0 * direction, product, bounds=(0, 1)
+    )
+    assert_near(found[0], A @ direction)
 
 
 def test_the_report_shows_the_inequality_that_ended_the_run():
@@ -292,11 +300,11 @@ def test_the_papers_method_deconvolves_in_float32_with_bounds(form, limit):
 
 
 def test_a_step_in_the_loss_is_not_measured_as_noise():
-    def begin(objective, point, noise):
-        return with_noise_measured(noise, point, objective)
+    def begin(around):
+        return measured_noise(scaling_of(around), around.eps**0.5 * around.loss, around.all_rows)
 
     noise, _ = inquired(lambda x: 1 + x.sum() + 5 * (x[0] > 1), vector(1), begin)
-    assert noise.measured < 1e-7
+    assert noise < 1e-7
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -314,7 +322,7 @@ def test_a_gap_along_a_valley_of_years_is_seen_in_float32(seed):
     x = nn.functional.pad(rest, (0, 1))
     finding, _ = checked(loss, x.float())
     assert loss(x) - minimize(loss, x).loss > 10 * finding.noise
-    assert not finding.converged
+    assert not passes(finding)
 
 
 def test_an_H_under_which_newtons_step_never_finishes_hides_no_valley():

@@ -217,7 +217,8 @@ def test_two_ranks_reach_the_optimum_of_one_process_with_equal_bits(ranks, name,
     first, second = (results[name, wrap, nan] for results in ranks)
     assert first["converged"]
     assert first["messages_per_call"]["all_reduce"] == 1
-    assert sum(first["messages_per_call"].values()) < 3.5
+    # Three in an iteration, and one for each branch that the check takes.
+    assert sum(first["messages_per_call"].values()) < 4.5
     assert torch.equal(first["weights"], second["weights"])
     assert torch.equal(first["grad"], second["grad"])
     assert_near(first["weights"], train(slice(None), {})["weights"], 1e-8)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..problem.box import Box
-from ..problem.closure import DOMAIN_ERRORS
+from ..problem.closure import PROBE_ERRORS, is_out_of_memory
 from ..problem.precision import ROUND_BITS, LossDigits
 
 # If `fun` raises at the starts of this many rows, spread over the batch, the fault is in `fun`.
@@ -55,7 +55,9 @@ class RowFunction:
             return self._evaluate(row, x)
         except _WrongShape as error:
             raise ValueError(*error.args) from None
-        except DOMAIN_ERRORS:
+        except PROBE_ERRORS as error:
+            if is_out_of_memory(error):
+                raise
             if not (self._works_at_starts(row) if has_started else self._whole._works_anywhere()):
                 raise
         return self._by_halves(row, x)
@@ -69,8 +71,10 @@ class RowFunction:
             try:
                 halves.append(self._evaluate(*half))
                 continue
-            except DOMAIN_ERRORS:
-                pass  # Leaving the handler frees the traceback, and the tensors in its frames.
+            except PROBE_ERRORS as error:
+                if is_out_of_memory(error):
+                    raise
+            # Leaving the handler has freed the traceback, and the tensors in its frames.
             halves.append(self._by_halves(*half))
         losses, gradients = zip(*halves, strict=True)
         return torch.cat(losses), torch.cat(gradients)
@@ -79,7 +83,7 @@ class RowFunction:
         x = self.x0[row].reshape(len(row), -1)
         if self.box is not None:
             x = x.clamp(*(side[row].to(x.dtype) for side in self.box))
-        with suppress(*DOMAIN_ERRORS):
+        with suppress(*PROBE_ERRORS):
             self._evaluate(row, x)
             return True
         return False

@@ -9,14 +9,15 @@ from torch import Tensor
 from ..method.noise import PARAMETER_ROUNDINGS
 from ..method.search.line_search import MAX_REFINEMENTS, STRONG, SUFFICIENT_DECREASE
 from ..method.search.search import FIRST_STEP
+from ..method.stopping.check import UNPAID_GROWTH, code_of
+from ..method.stopping.ray import looks_like_a_tail
 from ..method.stopping.stall import NEGLIGIBLE_STEPS
-from ..method.stopping.verdict import FALL_BETWEEN_RAYS, RUNAWAY, UNPAID_GROWTH
+from ..method.stopping.verdict import FALL_BETWEEN_RAYS, RUNAWAY
 from ..report import Status
 from . import rule
 from .box_step import box_step, longest_steps
-from .ray import margins_of_tails
 from .rows import PerRow, Points, Rows, dot, indices_of, times, where
-from .runs import ITERATING, TO_CHECK, Runs, code_of
+from .runs import ITERATING, TO_CHECK, Runs
 
 # A check costs a small problem only a few rounds, so it comes sooner than in `minimize`: after a
 # search of this many trials, or after this many iterations and whenever they have doubled.
@@ -157,8 +158,10 @@ def _round(rows: Rows, live: Live) -> None:
     # Nor on one that the rounding of a parameter far from zero would undo.
     is_narrowing = live.search.high < torch.inf
     promised = -live.search.slope * torch.where(is_narrowing, live.search.t, 1.0)
-    is_due |= promised <= runs.worth_of_rounding(eps)
+    is_due |= promised <= runs.worth_of_rounding(eps).minimum(runs.ceiling(eps))
     runs.mark(is_stuck | is_due | (is_over & is_refused) | _is_on_a_tail(runs, eps), TO_CHECK)
+    has_gained_nothing = (runs.code == TO_CHECK) & (runs.points.loss >= runs.loss_to_beat)
+    runs.code = torch.where(has_gained_nothing, runs.checked_code, runs.code)
     runs.mark(runs.have_grown(RUNAWAY) | (trial.loss == -torch.inf), code_of(Status.UNBOUNDED))
 
 
@@ -189,5 +192,6 @@ def _narrowed(search: Brackets, has_fallen: Tensor, change: Tensor, slope: Tenso
 
 
 def _is_on_a_tail(runs: Runs, eps: float) -> Tensor:
-    due = runs.first_loss.mul(eps**0.5).minimum(runs.loss_at_check / FALL_BETWEEN_RAYS)
-    return margins_of_tails(runs.points)[1] & (runs.points.loss <= due)
+    due = runs.first_loss.mul(eps**0.5).minimum(runs.loss_to_beat / FALL_BETWEEN_RAYS)
+    points = runs.points
+    return (points.loss <= due) & looks_like_a_tail(points.loss, dot(points.gradient, points.x))

@@ -1,7 +1,6 @@
 """Records with an entry for each row, and the evaluation of any subset of the rows."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
@@ -90,11 +89,6 @@ class Points(PerRow):
     """NaN if the loss or its gradient is not finite, except that a loss of -inf is kept."""
     gradient: Tensor
 
-    def write(self, indices: Tensor, other: "Points") -> None:
-        """In place, so only for points that share no tensor."""
-        for name, value in vars(other).items():
-            getattr(self, name).index_copy_(0, indices, value)
-
 
 class Rows:
     def __init__(self, fun: RowFunction, dtype: torch.dtype) -> None:
@@ -102,7 +96,6 @@ class Rows:
         self._fun, self._box, self.dtype = fun, fun.box, dtype
         self.limits = torch.finfo(fun.x0.dtype)
         self._last: tuple[Tensor, Box] | None = None
-        self._lowest: Points | None = None
         self.evaluations = torch.zeros(len(fun.x0), dtype=torch.long, device=fun.x0.device)
 
     @property
@@ -135,39 +128,13 @@ class Rows:
             stands_in = gradient.isinf() & box.active(x, gradient)
             gradient = torch.where(stands_in, size.copysign(gradient), gradient)
         is_usable = (loss + gradient.sum(1)).isfinite() | (loss == -torch.inf)
-        points = Points(row, x, torch.where(is_usable, loss, torch.nan), gradient)
-        if self._lowest is not None:
-            before = self.lowest(row)
-            is_lower = (points.loss < before.loss) & points.loss.isfinite()
-            self._lowest.write(row, before.unless(is_lower, points))
-        return points
+        return Points(row, x, torch.where(is_usable, loss, torch.nan), gradient)
 
-    def probe(self, points: Points, move: Tensor, wanted: Tensor) -> Points:
-        """At x + move for the wanted rows. The others stay where they are, at no cost."""
+    def probe(self, points: Points, x: Tensor, wanted: Tensor) -> Points:
+        """At x for the wanted rows. The others stay where they are, at no cost."""
         moved, some = replace(points), indices_of(wanted)
         if len(some) == len(wanted) > 0:
-            return self.evaluate(points.row, points.x + move)
+            return self.evaluate(points.row, x)
         if len(some):
-            moved.put(some, self.evaluate(points.row[some], (points.x + move)[some]))
+            moved.put(some, self.evaluate(points.row[some], x[some]))
         return moved
-
-    @contextmanager
-    def watching(self, points: Points) -> Iterator[None]:
-        """Keep each row's lowest point, since every probe is evidence, whatever it is for."""
-        self._lowest = points.take(torch.zeros_like(self.evaluations))
-        self._lowest.write(points.row, points)
-        try:
-            yield
-        finally:
-            self._lowest = None
-
-    def lowest(self, row: Tensor) -> Points:
-        assert self._lowest is not None
-        return replace(self._lowest.take(row), row=row)
-
-    def lowest_loss(self, row: Tensor) -> Tensor:
-        assert self._lowest is not None
-        return self._lowest.loss.index_select(0, row)
-
-    def has_lower_point(self, points: Points, noise: Tensor) -> Tensor:
-        return self.lowest_loss(points.row) < points.loss - noise

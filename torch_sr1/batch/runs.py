@@ -6,17 +6,10 @@ import torch
 from torch import Tensor
 
 from ..method import noise
-from ..report import Status
 from .rows import PerRow, Points
 
-STATUSES = list(Status)
-# A row's code is the index of its status in that list. Until it has a status, it is either
-# iterating or waiting for the check.
+# A row's code is that of its status. Until it has one, it is iterating or waiting for the check.
 ITERATING, TO_CHECK = -1, -2
-
-
-def code_of(status: Status) -> int:
-    return STATUSES.index(status)
 
 
 @dataclass
@@ -29,10 +22,11 @@ class Runs(PerRow):
     first_loss: Tensor
     origin: Tensor
     """The x at which the run began."""
-    loss_at_check: Tensor
-    """The loss that the last check left."""
-    measured_noise: Tensor
-    """The loss's rounding error, where a check has measured it for this point."""
+    checked_code: Tensor
+    without_effect: Tensor
+    """What the last check found."""
+    loss_to_beat: Tensor
+    """A row that stalls again above this loss ends with `checked_code`, and no other check."""
 
     def mark(self, mask: Tensor, code: int) -> None:
         self.code = self.code.masked_fill(mask, code)
@@ -42,8 +36,7 @@ class Runs(PerRow):
         return torch.where(self.first_loss == 0, 1.0, self.first_loss.abs().clamp(max=1))
 
     def noise(self, eps: float) -> Tensor:
-        least = (noise.VANISHED * self.unit).maximum(self.measured_noise)
-        return self.points.loss.abs().mul(eps ** (2 / 3)).maximum(least)
+        return self.points.loss.abs().mul(eps ** (2 / 3)).maximum(noise.VANISHED * self.unit)
 
     def ceiling(self, eps: float) -> Tensor:
         cancelled = noise.CANCELLED_ROUNDINGS * eps * self.first_loss.abs()

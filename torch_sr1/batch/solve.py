@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from ..curvature.diagonal import starting_diagonal
 from ..measure.covariance import inverses_of_hessians
 from ..measure.differences import GradientDifferences
+from ..method.stopping.check import STATUSES, code_of
 from ..options import check_option
 from ..problem.arrays import tensor_if_array
 from ..problem.bounds import read_box
@@ -20,11 +21,11 @@ from ..problem.box import Box
 from ..problem.closure import uncompiled
 from ..problem.parameters import FlatParameters
 from ..report import CONVERGED, BatchResult, Status
-from .check import check
+from .check import check_rows
 from .function import RowFunction
 from .iterate import iterate
 from .rows import Points, Rows, indices_of, rows_innermost, where
-from .runs import ITERATING, STATUSES, TO_CHECK, Runs, code_of
+from .runs import ITERATING, TO_CHECK, Runs
 
 # A row's memory at its peak, in n x n matrices and in vectors.
 MATRICES, VECTORS = 16, 64
@@ -92,11 +93,13 @@ def minimize_batch(
             bar.update(int((runs.code >= 0).sum()))
             _run(rows, runs, max_iter, tolerance_grad, bar.update)
             points, matrices = runs.points, [_covariances(rows, runs)] if covariance else []
-            parts.append(
-                [points.x, points.loss, runs.code, runs.iterations, rows.evaluations, *matrices]
-            )
+            # A limit may have stopped a row far from its last check.
+            without_effect = runs.without_effect * (runs.code == runs.checked_code)
+            counts = runs.iterations, rows.evaluations, without_effect
+            parts.append([points.x, points.loss, runs.code, *counts, *matrices])
 
-    x, loss, codes, iterations, evaluations, *matrices = map(torch.cat, zip(*parts, strict=True))
+    joined = map(torch.cat, zip(*parts, strict=True))
+    x, loss, codes, iterations, evaluations, without_effect, *matrices = joined
     return BatchResult(
         x=x.to(x0.dtype).contiguous().view(x0.shape),
         loss=loss,
@@ -105,6 +108,7 @@ def minimize_batch(
         iterations=iterations,
         evaluations=evaluations,
         covariance=matrices[0] if matrices else None,
+        without_effect=without_effect,
     )
 
 
@@ -112,7 +116,7 @@ def _started(rows: Rows, x: Tensor) -> Runs:
     """A start that is not finite stays as it was given, with a NaN loss."""
     row, is_finite = torch.arange(len(x), device=x.device), x.isfinite().all(1)
     given = Points(row, x, torch.full_like(x[:, 0], torch.nan), torch.zeros_like(x))
-    points = rows.probe(given, torch.zeros_like(x), is_finite)
+    points = rows.probe(given, x, is_finite)
     is_sound, zeros = points.loss.isfinite(), torch.zeros_like(row)
     points = given.unless(is_sound, points)
     points.x, points.gradient = map(rows_innermost, (points.x, points.gradient))
@@ -120,8 +124,8 @@ def _started(rows: Rows, x: Tensor) -> Runs:
     scale = 1 / points.gradient.abs().amax(1, keepdim=True).clamp(min=1 / rows.limits.max)
     H = rows_innermost(torch.diag_embed(_starting_diagonals(points) * scale))
     code = torch.where(is_sound, ITERATING, code_of(Status.NON_FINITE))
-    first, none = (points.loss, points.x), torch.zeros_like(points.loss)
-    return Runs(points, H, zeros.bool(), code, zeros, *first, none + torch.inf, none)
+    unchecked = zeros, zeros, torch.full_like(points.loss, torch.inf)
+    return Runs(points, H, zeros.bool(), code, zeros, points.loss, points.x, *unchecked)
 
 
 def _starting_diagonals(points: Points) -> Tensor:
@@ -140,7 +144,7 @@ def _run(
         if len(stalled) == 0:
             return
         own = runs.take(stalled)
-        check(rows, own)
+        check_rows(rows, own)
         runs.put(stalled, own)
         on_end(int((own.code >= 0).sum()))
 
@@ -150,7 +154,7 @@ def _covariances(rows: Rows, runs: Runs) -> Tensor:
     is_sound = points.loss.isfinite()
 
     def change_at(move: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        probe = rows.probe(points, move, wanted & is_sound)
+        probe = rows.probe(points, points.x + move, wanted & is_sound)
         change = where(probe.loss.isfinite(), probe.gradient - points.gradient, probe.x * torch.nan)
         return probe.x - points.x, change
 

@@ -47,7 +47,7 @@ def _learn_the_digits(objective: Objective, point: Point) -> None:
         if objective.eps >= FLOAT32_EPS or objective.digits.has_more:
             return
         move = (point.x + (point.x == 0)) * (count * DIGIT_PROBE_SHARE)
-        objective.probe(point, objective.without_unused(move))
+        objective.probe(point, point.x + objective.without_unused(move))
 
 
 def _differences(objective: Objective, point: Point, free: Tensor) -> GradientDifferences:
@@ -60,8 +60,8 @@ def _differences(objective: Objective, point: Point, free: Tensor) -> GradientDi
         if not is_any(wanted):
             return torch.zeros_like(move), torch.zeros_like(move)
         whole = torch.zeros_like(point.x).index_add_(0, free, move[0])
-        probe, slope, _ = objective.probe(point, whole)
-        gradient = point.x * math.nan if math.isnan(slope) else probe.smooth_gradient
+        probe = objective.probe(point, point.x + whole)
+        gradient = point.x * math.nan if math.isnan(probe.loss) else probe.smooth_gradient
         taken = objective.flat.read() - point.x
         return taken[None, free], (gradient - point.smooth_gradient)[None, free]
 

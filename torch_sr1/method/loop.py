@@ -25,7 +25,7 @@ class Loop:
             objective, options, rule, state.pace, state.noise, self._verdict.runs_away
         )
         self._updates_by_rank: Counter[int] = Counter()
-        self.iterations = self._restarts = 0
+        self.iterations = self._restarts = self._check_evaluations = 0
 
     def run(self, max_iter: int, callback: Callback | None = None) -> Report:
         """Iterate until something stops the run. However it ends, settle on an accepted point."""
@@ -87,7 +87,9 @@ class Loop:
     def _inquire(self) -> None:
         """Spend one evaluation on the check, then move or restart H if its result says so."""
         descent, point = self._state.descent, self._state.point
+        before = self._objective.evaluations
         order = self._verdict.inquire(point, descent.H if descent.calibrated else None)
+        self._check_evaluations += self._objective.evaluations - before
         if order.move_to is not None:
             self._jump_to(order.move_to)
         if order.restart_in is not None:
@@ -102,6 +104,9 @@ class Loop:
         self._updates_by_rank[0] += 1
 
     def _report(self, status: Status) -> Report:
+        ending = self._state.ending
+        is_checked = ending.status is not None and ending.checked_status is not None
+        is_checked &= status not in (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
         return Report(
             status=status,
             loss=self._objective.sign * self._state.point.loss,
@@ -112,6 +117,8 @@ class Loop:
             rank_two_updates=self._updates_by_rank[2],
             skipped_updates=self._updates_by_rank[0],
             restarts=self._restarts,
-            predicted_decrease=self._state.ending.predicted_decrease,
-            noise=self._state.ending.noise,
+            predicted_decrease=ending.predicted_decrease if is_checked else None,
+            noise=ending.noise if is_checked else None,
+            without_effect=ending.without_effect if is_checked else 0,
+            check_evaluations=self._check_evaluations,
         )

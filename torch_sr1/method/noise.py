@@ -2,7 +2,7 @@
 
 Four sizes of a change of the loss f, from the smallest:
 
-    negligible   eps^(3/2) |f|   Even the slopes show nothing.
+    negligible   eps |f| / 10    Three such steps in a row call for the check.
     resolution   eps |f|         The loss cannot show it, but the slopes can.
     noise        eps^(2/3) |f|   The loss's rounding errors may be as large.
     ceiling      eps^(1/2) |f|   A line search puts no more than this down to rounding.
@@ -15,6 +15,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+# A step is negligible if it gains this share of the loss's last digit.
+NEGLIGIBLE_ROUNDINGS = 0.1
 # Nobody reads more digits of a loss, and a long sum has no more.
 FINEST_RESOLUTION = 1e-13
 # A loss that vanishes to high order never meets rounding. It counts as zero below this share of
@@ -56,7 +58,8 @@ class Noise:
     """The objective's rounding unit, which the session and the loop keep current."""
 
     def negligible(self, loss: float) -> float:
-        return self.zero if abs(loss) <= self.zero else float(self.eps**1.5 * abs(loss))
+        share = NEGLIGIBLE_ROUNDINGS * self.eps
+        return self.zero if abs(loss) <= self.zero else share * abs(loss)
 
     def resolution(self, loss: float) -> float:
         """The least decrease that counts as progress.

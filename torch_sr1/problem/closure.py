@@ -21,8 +21,16 @@ EXAMPLE = """
 
 # How a closure refuses a point: a failed factorisation, or a distribution's check of its arguments.
 DOMAIN_ERRORS = ValueError, ArithmeticError, torch.linalg.LinAlgError  # type: ignore[attr-defined]
+# Off the run's way, it may also fail an assertion, index beyond a table, or give BCELoss a NaN.
+PROBE_ERRORS = *DOMAIN_ERRORS, RuntimeError, IndexError, AssertionError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """The allocators of the CPU and of MPS raise a plain RuntimeError."""
+    words = "out of memory", "can't allocate memory", "not enough memory"
+    return isinstance(error, torch.OutOfMemoryError) or any(w in str(error) for w in words)
 
 
 def uncompiled(function: Function) -> Function:

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .advice import see
 from .box import Box
-from .closure import DOMAIN_ERRORS, EXAMPLE, Closure
+from .closure import EXAMPLE, PROBE_ERRORS, Closure, is_out_of_memory
 from .parameters import FlatParameters
 from .penalty import orthant, slope_of_penalty
 from .precision import FLOAT32_BITS, LossDigits, fits_in
@@ -205,12 +205,18 @@ class Objective:
             self.lowest = point
         return point, slope, start_slope
 
-    def probe(self, start: Point, move: Tensor) -> tuple[Point, float, float]:
-        """`evaluate` where the run has never been, and where the closure may refuse to go."""
-        # A rank that went on alone would be out of step with the others.
-        with suppress(*DOMAIN_ERRORS if self._ranks is None else ()):
-            return self.evaluate(start.x + move, move, start)
-        return start, math.nan, math.nan
+    def probe(self, start: Point, x: Tensor) -> Point:
+        """A point off the run's way, where the closure may refuse to go. Its loss is then NaN."""
+        lowest = self.lowest
+        try:
+            point, slope, _ = self.evaluate(x, x - start.x, start)
+        except PROBE_ERRORS as error:
+            # A rank that went on alone would be out of step with the others.
+            if self._ranks is not None or is_out_of_memory(error):
+                raise
+            return start._replace(x=x, loss=math.nan)
+        self.lowest = lowest
+        return point._replace(loss=math.nan) if math.isnan(slope) else point
 
     def gradient_at(self, x: Tensor) -> Tensor:
         """The smooth gradient, with no host read."""

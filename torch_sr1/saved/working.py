@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..method.state import State
-from ..method.stopping.probes import Inquiry, Probe
+from ..method.stopping.inquiry import Inquiry
 from ..method.stopping.stall import Stall
 from ..method.stopping.verdict import Ending, Stage
 from ..problem.objective import Point
@@ -28,14 +28,13 @@ from .schema import (
     written,
 )
 
-VERSION = 2
+VERSION = 3
 
 
 def _schema(n: int) -> Record:
     vector = tensor(n, finite=False)  # A probe may have overflowed.
     sizes = dict.fromkeys(("loss", "grad_norm", "x_norm"), NUMBER)
     point = Record(Point, x=vector, gradient=vector, without_penalty=Nullable(vector), **sizes)
-    probe = Record(Probe, point=point, start_slope=NUMBER, end_slope=NUMBER)
     return Record(
         Ending,
         stall=Record(
@@ -46,12 +45,14 @@ def _schema(n: int) -> Record:
         ),
         origin=vector,
         stage=Choice(Stage),
-        inquiry=Record(Inquiry, recorded=[probe]),
+        inquiry=Record(Inquiry, recorded=[point]),
         status=Nullable(Choice(Status)),
         judged_under=[PLAIN],
         **dict.fromkeys(("predicted_decrease", "noise", "paid_size"), Nullable(NUMBER)),
         refused_a_step=FLAG,
-        loss_at_restart=NUMBER,
+        without_effect=COUNT,
+        checked_status=Nullable(Choice(Status)),
+        loss_to_beat=NUMBER,
         loss_at_ray=NUMBER,
     )
 

@@ -1,255 +1,270 @@
 """The check that earns "converged": how much lower is the lowest point nearby?
 
 A stall shows only that this H sees nothing more. So the check stays at the point and measures, with
-a few vectors of memory. H may speed it up, but has no say in the result.
+a few vectors of memory. H may speed it up, but has no say in the result. `minimize` and
+`minimize_batch` both use it, and docs/method.md states what it promises.
 """
 
-import math
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...curvature.inverse_hessian import InverseHessian
-from ...problem.objective import Objective, Point
-from ..noise import Noise
+from ...report import Status
 from .hessian import scaled_hessian
-from .lanczos import negative_curvature
-from .newton import newton_step
-from .plateau import leave_a_plateau, levelled_off
-from .probes import CLEAR_DECREASE, OutsideTheDomain, Probe, Probing, watched
-from .scaling import Scaling, measure_scaling
-from .valley import UNTRUSTED_CURVATURE, follow_a_valley
+from .newton import clear_failure, newton_step
+from .plateau import leave_a_plateau
+from .probes import CLEAR_DECREASE, Evidence, Probing, Surroundings, dot, has_any, largest_of
+from .ray import has_no_minimum
+from .rounding import measured_noise
+from .saddle import leave_a_saddle
+from .scaling import Line, Scaling
 
+STATUSES = list(Status)
 # Newton's step is tried this often, each time at this share of its last length.
 TRIALS, BACKTRACK = 4, 0.25
+# A fall of this many noises may be rounding that has not been measured yet.
+DOUBTFUL = 16.0
+# A line has levelled off when its slope has fallen to this share.
+LEVEL = 1 / 16
 # How often Newton's step is taken anew, without the parameters that a bound stopped at once.
-ACTIVE_SETS = 5
+ACTIVE_SETS = 3
 # Over a probe this much shorter, a smooth slope changes as much less. At a kink it changes alike.
 SHORT_PROBE = 1 / 16
+# The slopes at a kink predict more than this share of the noise, so below it none is looked for.
+KINKED = 1e-3
 # On a tail, or between kinks, the loss falls further than predicted. So a prediction above this
-# share of the noise is put to the test.
+# share of the noise is put to the test, and a fall of this share earns a failed run another check.
 NEAR_THE_NOISE = 1 / 8
 # A step runs along a valley if its curvature is below this share of a single parameter's. A
 # straight step may leave such a valley before the loss has fallen by more than its noise.
 VALLEY = 1e-2
+# Moves that gain no more than the noise may make the largest parameter this much larger.
+UNPAID_GROWTH = 1.5
+# A wrong gradient would go on gaining crumbs for ever. So after its first restart, it gets another
+# only if the check itself has lowered the loss by more than this share.
+CRUMB = 0.1
+# A likelihood's scale has collapsed onto the data if the loss is below -1, and one rounding of the
+# parameters changes it by more than this share.
+COLLAPSED = 1e-3
+
+
+def code_of(status: Status) -> int:
+    return STATUSES.index(status)
+
+
+class Run(NamedTuple):
+    """What the check is told of the way to the point."""
+
+    H: Callable[[Tensor], Tensor]
+    """Products with the inverse Hessian's approximation. They are zero until it has a size."""
+    diagonal: Callable[[], Tensor]
+    """H's, or ones."""
+    iterations: Tensor
+    unit: Tensor
+    ceiling: Tensor
+    """These two are as in `method.noise`."""
+    has_failed_before: Tensor
 
 
 class Finding(NamedTuple):
     """What the check returns."""
 
-    predicted_decrease: float
+    code: Tensor
+    """The status, if the run ends here, as an index into `STATUSES`."""
+    predicted_decrease: Tensor
     """Infinite where nothing can be predicted, as at a kink."""
-    noise: float
-    lowest: Point
-    """The lowest point that was tried, or the one that was checked."""
-    units: Tensor | None = None
-    """The measured scaling, if a new H should start from it."""
-    is_blocked: bool = False
-    """Whether the way on leads out of the domain."""
-    gradient_is_wrong: bool = False
-    is_hidden: bool = False
-    """Whether the predicted decrease lies along a narrow valley, or was seen only in part."""
+    noise: Tensor
+    without_effect: Tensor
+    units: Tensor
+    """The measured scaling."""
+    restarts: Tensor
+    """Whether a new H should start from it."""
+    goes_on: Tensor
+    """Whether the run is to iterate again. If that gains nothing, it ends with this status."""
 
-    @property
-    def converged(self) -> bool:
-        return self.predicted_decrease <= self.noise
+    def fall_that_earns_a_check(self) -> Tensor:
+        return NEAR_THE_NOISE * self.noise
 
 
-def check(
-    objective: Objective,
-    point: Point,
-    noise: Noise,
-    H: InverseHessian | None,
-    lanczos_steps: int,
-    origin: Tensor,
-) -> Probing[Finding]:
-    """H is None until a step or L has set its scale. `origin` is the x at which the run began."""
-    lowest = _Lowest(point)
-    scaling = yield from watched(measure_scaling(objective, point, noise, H), lowest.see)
-    if scaling is None:
-        return Finding(math.inf, noise.at(point.loss), point, is_blocked=True)
-    around = _Surroundings(objective, point, scaling, lowest)
-    return (yield from watched(around.judge(H, lanczos_steps, origin), lowest.see))
+def check(around: Surroundings, run: Run) -> Probing[tuple[Finding, Tensor]]:
+    """The finding, and which rows are to move to `around.lowest_x`."""
+    ordinary_noise, is_unbounded = around.noise, (yield from has_no_minimum(around))
+    judge = _Judge(Scaling(around, run.diagonal(), run.unit), run, ordinary_noise)
+    finding = yield from judge.finding(~is_unbounded, torch.full_like(around.loss, torch.inf))
+
+    has_collapsed = (around.loss < -1) & (judge.scaling.rounding > COLLAPSED * -around.loss)
+
+    # Before a run is called a failure, see whether its loss is noisier than its size says.
+    is_failing = (finding.code != code_of(Status.PRECISION_LIMIT)) & ~is_unbounded
+    is_in_doubt = (around.fall <= DOUBTFUL * around.noise) | judge.is_contradicted
+    if around.any(is_failing := is_failing & is_in_doubt):
+        measured = yield from measured_noise(judge.scaling, run.ceiling, is_failing)
+        if around.any(is_noisier := measured > around.noise):
+            first = finding.predicted_decrease
+            at_most = first.where(first < clear_failure(around, judge.scaling.target), torch.inf)
+            around.noise = around.noise.maximum(measured)
+            around.is_on_a_plateau = around.is_on_a_plateau & ~is_noisier
+            judge.scaling = Scaling(around, run.diagonal(), run.unit)
+            again = zip((yield from judge.finding(is_noisier, at_most)), finding, strict=True)
+            finding = Finding(*(torch.where(is_noisier, *pair) for pair in again))
+
+    passes = finding.code == code_of(Status.PRECISION_LIMIT)
+    is_unbounded = is_unbounded | (has_collapsed & ~around.has_lower_point)
+    code = finding.code.masked_fill(is_unbounded, code_of(Status.UNBOUNDED))
+    # Where the rounding of one parameter sets the noise, the others can still be refined.
+    is_near = largest_of(around.lowest_x) <= UNPAID_GROWTH * largest_of(around.x)
+    moves = around.has_lower_point | (is_near & (around.fall > passes * ordinary_noise))
+    return finding._replace(code=code, goes_on=finding.goes_on & ~is_unbounded), moves
 
 
 @dataclass
-class _Lowest:
-    """Every probe is evidence, whatever it was meant to measure."""
-
-    point: Point
-
-    def see(self, probe: Probe) -> Probe:
-        if probe.is_finite and probe.point.loss < self.point.loss:
-            self.point = probe.point
-        return probe
-
-
-@dataclass
-class _Surroundings:
-    """A point, its scaling, and the lowest point that has been seen near it."""
-
-    objective: Objective
-    point: Point
+class _Judge:
     scaling: Scaling
-    lowest: _Lowest
+    run: Run
+    ordinary_noise: Tensor
+    is_contradicted: Tensor = field(init=False)
+    """Whether the losses contradict the slopes: the gradient is wrong, or the loss is noisy."""
 
-    def judge(
-        self, H: InverseHessian | None, lanczos_steps: int, origin: Tensor
-    ) -> Probing[Finding]:
-        objective, point, scaling = self.objective, self.point, self.scaling
-        step, predicted = yield from self.try_newton(H)
-        if not (predicted <= scaling.noise or self.has_lower_point()):
-            # Differences over steps that are too long to be linear may have made up that decrease.
-            # So the parameters that could have such steps are set aside, and left to the loss.
-            aside = scaling.is_on_a_plateau | (
-                yield from levelled_off(objective, point, scaling.steps)
-            )
-            if step is not None:
-                aside |= yield from levelled_off(objective, point, step.abs() * ~aside)
-            if scaling.is_saturated or objective.read(aside.sum().to(point.x.dtype))[0]:
-                step, predicted = yield from self.try_newton(H, SHORT_PROBE, aside)
-        yield from leave_a_plateau(objective, point, scaling, origin, self.has_lower_point)
-        if step is None:
-            return self.finding(math.inf)._replace(is_blocked=True)
-        if not predicted <= scaling.noise or (
-            scaling.is_faint is not None and self.has_lower_point()
-        ):
-            length, slope = objective.read(
-                (step / scaling.units()).norm(), point.gradient.dot(step)
-            )
-            is_hidden = -slope < VALLEY * length * length
-            is_hidden |= point.loss - self.lowest.point.loss > NEAR_THE_NOISE * predicted
-            return self.finding(predicted)._replace(is_hidden=is_hidden)
-        if scaling.is_unresponsive:
-            return self.finding(math.inf)
-        curvature, has_kink = (yield from self.look_along(step)) if predicted else (0.0, False)
-        if has_kink:
-            return self.finding(math.inf)
-
-        with suppress(OutsideTheDomain):  # A minimum may lie that near the edge.
-            if predicted > NEAR_THE_NOISE * scaling.noise:
-                # The slope along Newton's step is twice its predicted decrease.
-                longer = step * (CLEAR_DECREASE * scaling.noise / (2 * predicted))
-                yield from self.backtrack(longer, trials=2, factor=1 / 2)
-            yield from self.follow_the_losses()
-            yield from self.leave_a_saddle(lanczos_steps)
-        # The curvature is exactly zero if there is no step to follow.
-        if 0 < abs(curvature) < UNTRUSTED_CURVATURE * math.sqrt(objective.eps):
-            yield from follow_a_valley(objective, point, scaling, step, self.has_lower_point)
-        # Newton's step has found nothing, so H is not at fault and is kept. At a saddle the
-        # measured scaling would also be a poor start for a new one.
-        return self.finding(predicted)._replace(units=None)
-
-    def finding(self, predicted: float) -> Finding:
-        """A decrease that has been seen overrules a smaller prediction."""
-        scaling, lowest = self.scaling, self.lowest.point
-        seen = self.point.loss - lowest.loss
-        predicted = math.inf if math.isnan(predicted) else max(predicted, seen)
+    def finding(self, wanted: Tensor, at_most: Tensor) -> Probing[Finding]:
+        """`at_most` is a prediction that has been made already, or infinity."""
+        scaling, around = self.scaling, self.scaling.around
+        line = yield from scaling.measure(wanted)
         # Over so short a move, the loss's mean slope lies between the slopes at its ends.
-        is_wrong = (
-            abs(scaling.change - scaling.mean_slope) > abs(scaling.curvature) + scaling.target
+        error = line.change - line.slope - line.curvature / 2
+        is_wrong = self.is_contradicted = error.abs() > line.curvature.abs() + scaling.target
+        is_refuted = yield from self.follow_the_losses(line, wanted)
+        del line  # It would add to the peak.
+
+        step, predicted = yield from self.try_newton(wanted & scaling.is_measured)
+        predicted = predicted.minimum(at_most)
+        is_blocked = predicted.isnan() | ~scaling.is_measured
+        restarts = ~(predicted <= around.noise)
+        length = dot(step / scaling.steps, step / scaling.steps) * scaling.target
+        is_hidden = -dot(around.gradient, step) < VALLEY * length
+        is_hidden |= around.fall > NEAR_THE_NOISE * predicted
+        passes = wanted & ~restarts & ~is_blocked
+        is_refuted |= scaling.is_unresponsive | (yield from self.has_kink(step, predicted, passes))
+        del step
+        had_lower_point = around.has_lower_point
+        yield from leave_a_plateau(scaling, wanted)
+        passes &= ~is_refuted & ~around.has_lower_point
+        # After a plateau H must learn the units anew. At a saddle they would be a poor start.
+        restarts |= is_refuted | (around.has_lower_point & ~had_lower_point)
+        is_without_effect = scaling.is_faint | scaling.is_frozen | ~around.is_used
+        # A bound that hardly pushes back may be left.
+        held = self.steps_to_bounds()[1] & (around.gradient.abs() * scaling.steps > around.noise)
+        yield from leave_a_saddle(scaling, held | is_without_effect, passes)
+        # Under dropout a run sticks at a lucky draw, which no probe is likely to beat.
+        again = yield from around.probe(0 * around.x, passes & is_wrong, Evidence.NEVER)
+        is_refuted |= ~(again.change.abs() <= around.noise)
+
+        # A decrease that has been seen overrules a smaller prediction.
+        predicted = predicted.maximum(around.fall).masked_fill(is_blocked | is_refuted, torch.inf)
+        passes = predicted <= around.noise
+        code = torch.full_like(passes, code_of(Status.SEARCH_FAILED), dtype=torch.long)
+        code.masked_fill_(is_hidden & ~is_wrong & ~is_refuted, code_of(Status.STALLED))
+        code.masked_fill_(is_blocked, code_of(Status.NON_FINITE))
+        code.masked_fill_(passes, code_of(Status.PRECISION_LIMIT))
+        is_crumb = (
+            is_wrong & self.run.has_failed_before & (around.fall <= CRUMB * around.loss.abs())
         )
-        return Finding(predicted, scaling.noise, lowest, scaling.units(), False, is_wrong)
+        is_without_effect |= around.is_on_a_plateau
+        without_effect = (is_without_effect & wanted).sum(1, keepdim=True)
+        restarts &= scaling.is_measured
+        return Finding(
+            code,
+            predicted,
+            around.noise,
+            without_effect,
+            scaling.units(),
+            restarts,
+            ~passes & ~is_crumb,
+        )
 
-    def try_newton(
-        self, H: InverseHessian | None, probe_share: float = 1.0, aside: Tensor | bool = False
-    ) -> Probing[tuple[Tensor | None, float]]:
-        """Newton's step and its predicted decrease. There is no step if it leaves the domain."""
-        with suppress(OutsideTheDomain):
-            return (yield from self._try_newton(H, probe_share, aside))
-        return None, math.inf
-
-    def _try_newton(
-        self, H: InverseHessian | None, probe_share: float, aside: Tensor | bool
-    ) -> Probing[tuple[Tensor, float]]:
-        """If the predicted decrease is above the noise, the step is tried.
+    def try_newton(self, wanted: Tensor) -> Probing[tuple[Tensor, Tensor]]:
+        """Newton's step and its predicted decrease, which is NaN if it leads out of the domain.
 
         The nearly active parameters are held out of it, and go straight to their bounds.
         """
-        objective, point, scaling = self.objective, self.point, self.scaling
-        box, (to_bounds, held) = objective.box_at(point), self._steps_to_bounds()
-        slope = objective.read(point.gradient.dot(to_bounds))[0] if box else 0.0
-        held = held | aside
+        scaling, around, run = self.scaling, self.scaling.around, self.run
+        to_bounds, held = self.steps_to_bounds()
+        held = held | scaling.is_faint | scaling.is_frozen | ~around.is_used
+        step = predicted = torch.zeros_like(around.loss)
         for _ in range(ACTIVE_SETS):
-            hessian = yield from scaled_hessian(objective, point, scaling, held, probe_share)
-            step, predicted = yield from newton_step(hessian, scaling, H)
-            step, predicted = step + to_bounds, predicted - slope
-            if predicted <= scaling.noise:
-                break
-            yield from self.backtrack(step)
-            if box is None or self.has_lower_point():
+            hessian = yield from scaled_hessian(scaling, held, wanted)
+            new, gain = yield from newton_step(
+                hessian, run.H, has_any(scaling.is_faint), run.iterations, wanted
+            )
+            step = new.add_(to_bounds).where(wanted, step)
+            predicted = (gain - dot(around.gradient, to_bounds)).where(wanted, predicted)
+            del hessian, new
+            predicted = yield from self.backtrack(step, predicted, wanted)
+            if around.box is None:
                 break
             # The box deflects the step, and in a narrow valley only its straight part descends.
-            shares = (box.room(point.x, step) / step.abs()).masked_fill_(held, math.inf)
-            (share,) = objective.read(shares.nan_to_num_(math.inf).min())
-            if share >= 1:
+            shares = (around.box.room(around.x, step) / step.abs()).masked_fill_(held, torch.inf)
+            share = shares.nan_to_num_(torch.inf).amin(1, keepdim=True)
+            wanted = wanted & (predicted > around.noise) & (share < 1) & ~around.has_lower_point
+            yield from around.probe(step * share, wanted)
+            if not around.any(wanted := wanted & ~around.has_lower_point):
                 break
-            yield from self.backtrack(step * share, trials=1)
-            if self.has_lower_point():
-                break
-            held = held | (shares <= max(share, scaling.noise / predicted))
+            held = held | (shares <= share.maximum(around.noise / predicted))
         return step, predicted
 
-    def backtrack(
-        self, step: Tensor, trials: int = TRIALS, factor: float = BACKTRACK
-    ) -> Probing[None]:
-        """Until the loss is lower by more than its noise."""
-        is_finite = True
-        for count in range(trials):
-            probe = yield step * factor**count
-            is_finite = probe.is_finite
-            if is_finite and probe.point.loss < self.point.loss - self.scaling.noise:
-                return
-        if not is_finite:
-            raise OutsideTheDomain
+    def backtrack(self, step: Tensor, predicted: Tensor, wanted: Tensor) -> Probing[Tensor]:
+        """Try the step until the loss is clearly lower. Return the prediction, corrected."""
+        around = self.scaling.around
+        is_small, is_outside = predicted <= around.noise, ~around.all_rows
+        wanted = wanted & (predicted > self.ordinary_noise.minimum(NEAR_THE_NOISE * around.noise))
+        # The slope along Newton's step is twice its predicted decrease.
+        length = (CLEAR_DECREASE * around.noise / (2 * predicted)).where(is_small, 1.0)
+        length = length.where(predicted > NEAR_THE_NOISE * around.noise, 1.0)
+        for _ in range(TRIALS):
+            if not around.any(wanted):
+                break
+            probe = yield from around.probe(step * length, wanted)
+            is_outside = probe.change.isnan().where(wanted, is_outside)
+            # A tail levels off, and has then fallen by less than its parabola.
+            is_level = (probe.end_slope.abs() < -LEVEL * probe.start_slope) & (probe.change < 0)
+            is_level &= predicted <= self.scaling.target  # Beyond that, the step is unfinished.
+            predicted = predicted.minimum(-probe.change).where(is_level, predicted)
+            wanted = wanted & ~((probe.change < -around.noise) & around.has_lower_point)
+            length = length * probe.share * torch.where(is_small, 1 / 2, BACKTRACK)
+            wanted &= ~is_small | (length >= 1)
+            del probe
+        # With a small decrease, the minimum may lie that near the edge of the domain.
+        return predicted.masked_fill(is_outside & ~is_small, torch.nan)
 
-    def look_along(self, step: Tensor) -> Probing[tuple[float, bool]]:
-        """The curvature along the step, over a single parameter's, and whether the slope jumps.
+    def has_kink(self, step: Tensor, predicted: Tensor, wanted: Tensor) -> Probing[Tensor]:
+        """Whether the slope jumps along the step, which would pass for a large curvature."""
+        around, steps = self.scaling.around, self.scaling.steps
+        if not around.any(wanted := wanted & (predicted > KINKED * around.noise)):
+            return wanted
+        move = (step / dot(step / steps, step / steps).sqrt()).nan_to_num_(0, 0, 0)
+        long = (yield from around.probe(move, wanted)).curvature
+        short = (yield from around.probe(move * SHORT_PROBE, wanted)).curvature
+        return short / SHORT_PROBE > (long / 2).maximum(around.noise)
 
-        Differences across a jump would pass for a large curvature.
-        """
-        move = (step / (step / self.scaling.steps).norm()).nan_to_num_(0, 0, 0)
-        long = (yield move).curvature
-        short = yield move * SHORT_PROBE
-        # The change of the slope along `move`. If that is smooth, it is SHORT_PROBE of `long`.
-        has_kink = short.curvature / SHORT_PROBE > max(long / 2, self.scaling.noise)
-        return long / self.scaling.target, has_kink
-
-    def follow_the_losses(self) -> Probing[None]:
-        """Try the minimum of the parabola through the losses of the scaling's last probe.
+    def follow_the_losses(self, line: Line, wanted: Tensor) -> Probing[Tensor]:
+        """Whether the loss falls where the gradient says that it does not.
 
         A wrong gradient may vanish where the loss still slopes, and only the losses show that.
         """
-        scaling = self.scaling
-        slope = scaling.change - scaling.curvature / 2
-        if scaling.curvature > 0 and slope * (slope / scaling.curvature) / 2 > scaling.noise:
-            yield scaling.move.to(self.point.x.dtype) * (-slope / scaling.curvature)
+        around, slope = self.scaling.around, line.change - line.curvature / 2
+        length = -slope / line.curvature
+        wanted = wanted & (line.curvature > 0) & (-length * slope / 2 > around.noise)
+        wanted &= (slope - line.slope).abs() > slope.abs() / 2
+        probe = yield from around.probe(line.move * length, wanted)
+        return (probe.change < -around.noise) & ~around.has_lower_point
 
-    def leave_a_saddle(self, steps: int) -> Probing[None]:
-        """Try a direction of negative curvature both ways, since a bound may stop one."""
-        scaling, gradient = self.scaling, self.point.gradient
-        # A bound that hardly pushes back may be left.
-        held = self._steps_to_bounds()[1] & (gradient.abs() * scaling.steps > scaling.noise)
-        # At a saddle many parameters act only at a higher order, which short probes leave out.
-        hessian = yield from scaled_hessian(self.objective, self.point, scaling, held, SHORT_PROBE)
-        for direction, curvature in (yield from negative_curvature(hessian, steps)):
-            length = math.sqrt(2 * CLEAR_DECREASE * scaling.noise / -curvature)
-            for sign in (1, -1):
-                if self.has_lower_point():
-                    return
-                yield from self.backtrack(direction * hessian.units * (sign * length), trials=1)
-
-    def has_lower_point(self) -> bool:
-        return self.lowest.point.loss < self.point.loss - self.scaling.noise
-
-    def _steps_to_bounds(self) -> tuple[Tensor, Tensor]:
+    def steps_to_bounds(self) -> tuple[Tensor, Tensor]:
         """A parameter is nearly active if its own Newton step would reach a bound."""
-        x, gradient, box = self.point.x, self.point.gradient, self.objective.box_at(self.point)
-        if box is None:
-            return x.new_zeros(()), x.new_zeros((), dtype=torch.bool)
-        room, units = box.room(x, -gradient), self.scaling.units()
-        active = room <= gradient.abs() * units * units
-        return torch.where(active, -gradient.sign() * room, 0.0), active
+        around, units = self.scaling.around, self.scaling.units
+        if around.box is None:
+            return torch.zeros_like(around.loss), ~around.all_rows
+        room = around.box.room(around.x, -around.gradient)
+        active = room <= around.gradient.abs() * units().square_()
+        return torch.where(active, -around.gradient.sign() * room, 0.0), active

@@ -1,54 +1,75 @@
-"""Products with the Hessian in the measured scaling, from differences of gradients."""
+"""Products with the Hessian from differences of gradients, and conjugate gradients on them.
 
-import math
+Everything here is scaled: a move is counted in steps, and the loss in targets. A row of the scaled
+Hessian then has a length of about 1.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...problem.objective import Objective, Point
-from .probes import OutsideTheDomain, Probing
+from .probes import Probing, Surroundings, dot, has_any, largest_of
 from .scaling import Scaling
 
-# How much shorter a probe is after one that left the domain.
-RETREAT = 100.0
+# A probe that leaves the domain is repeated this much shorter, until this many have been tried.
+RETREAT, RETREATS = 30.0, 5
+# So may one that has hit a wall: it departs from a parabola by this share of its curvature.
+WALL = 1 / 16
 
 
 class ScaledHessian(NamedTuple):
-    """U Hessian U, with U = diag(units). A row has a length of about 1, unless its unit is 0."""
+    around: Surroundings
+    steps: Tensor
+    """Zero for the parameters that are held."""
+    target: Tensor
+    shift: Tensor
+    base_gradient: Tensor
+    """The gradient at x + shift. The probes start there, which leaves them room in the box."""
 
-    objective: Objective
-    point: Point
-    units: Tensor
-    length: float
-    """Of a probe, in those units."""
-    base: Point
-    """Where the probes start: the point, or one near it that leaves them room in the box."""
-
-    def times(self, vector: Tensor, stretch: float = 1.0) -> Probing[Tensor]:
-        """The product with a vector of length 1, over a probe `stretch` times the usual length."""
-        length = self.length * stretch
-        while length >= self.objective.eps * self.length:
-            probe = yield (self.base.x - self.point.x).addcmul_(vector, self.units, value=length)
-            if probe.is_finite:
-                return (
-                    (probe.point.smooth_gradient - self.base.smooth_gradient)
-                    .mul_(self.units)
-                    .div_(length)
-                )
-            length /= RETREAT
-        raise OutsideTheDomain
+    def times(
+        self, vector: Tensor, length: Tensor, wanted: Tensor, avoids_walls: Tensor | bool = False
+    ) -> Probing[Tensor]:
+        """The product with a unit vector, over a probe of this length. NaN outside the domain."""
+        around, product = self.around, torch.zeros_like(length)
+        for _ in range(RETREATS):
+            move = (vector * self.steps).mul_(length).add_(self.shift)
+            probe = yield from around.probe(move, wanted)
+            new = (probe.gradient - self.base_gradient).mul_(self.steps).div_(self.target)
+            new.div_(length * probe.share).masked_fill_(probe.change.isnan(), torch.nan)
+            product, length = new.where(wanted, product), length / RETREAT
+            has_hit_a_wall = probe.bend > WALL * probe.curvature.abs() + around.noise
+            if not around.any(wanted := probe.change.isnan() | (has_hit_a_wall & avoids_walls)):
+                break
+        return product
 
 
-def scaled_hessian(
-    objective: Objective, point: Point, scaling: Scaling, held: Tensor, probe_share: float
-) -> Probing[ScaledHessian]:
-    """The Hessian over the parameters that are not `held`, from this share of their steps."""
-    length, base = probe_share * math.sqrt(scaling.target), point
-    steps = objective.without_unused(scaling.units() * length * ~held)
-    if box := objective.box_at(point):
+def scaled_hessian(scaling: Scaling, held: Tensor, wanted: Tensor) -> Probing[ScaledHessian]:
+    around, x = scaling.around, scaling.around.x
+    steps, shift = scaling.steps * ~held, torch.zeros_like(around.loss)
+    if box := around.box:
         steps = steps.minimum((box.upper - box.lower) / 2)
-        shift = torch.clamp(point.x, box.lower + steps, box.upper - steps) - point.x
-        if objective.read(shift.abs().max())[0] > 0:
-            base = (yield shift).point
-    return ScaledHessian(objective, point, steps / length, length, base)
+        shift = torch.clamp(x, box.lower + steps, box.upper - steps) - x
+    base = yield from around.probe(shift, wanted & has_any(shift != 0))
+    return ScaledHessian(around, steps, scaling.target, shift, base.gradient)
+
+
+class ConjugateGradients:
+    """Minimises z'Az / 2 - b'z. The caller measures each product of A with `direction`."""
+
+    def __init__(self, b: Tensor, precondition: Callable[[Tensor], Tensor] = torch.clone) -> None:
+        self.residual, self._precondition = b, precondition
+        self.direction = _normalised(precondition(b))
+
+    def advance(self, product: Tensor, length: Tensor, moves: Tensor) -> None:
+        """Go this far along the direction, and turn it, in the rows that move."""
+        self.residual = (self.residual - product * length).where(moves, self.residual)
+        ahead = self._precondition(self.residual)
+        ahead -= self.direction * (dot(ahead, product) / dot(self.direction, product))
+        self.direction = _normalised(ahead).where(moves, self.direction)
+
+
+def _normalised(vector: Tensor) -> Tensor:
+    vector /= largest_of(vector)  # Or the norm might overflow.
+    return vector.div_(dot(vector, vector).sqrt_()).nan_to_num_(0, 0, 0)

@@ -2,97 +2,65 @@
 
 A decay rate that has overshot lies on one, and so does a weight whose rows are all fitted. The
 first can be mended and the second need not be. No derivative at the point tells them apart, so the
-loss is tried farther away.
+loss is tried down their slopes, and on their ways back to the start and to zero.
 """
-
-import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ...problem.objective import Objective, Point
-from .probes import CLEAR_DECREASE, Probing
-from .scaling import LONG_STEP, Scaling
+from .probes import CLEAR_DECREASE, REACH, Evidence, Probing, Surroundings, dot, has_any
+from .scaling import Scaling
 
 # A walk first leaves half of the distance to its goal, and then the cube of the last share, until
-# the loss changes or less than this share is left.
-NEAREST = 1e-8
+# the loss changes or this share is left. The goal itself may be the end of the domain.
+NEAREST = 1e-6
 # Enough to bisect for an edge whose width is a thousandth of its distance.
 MAX_EDGE_PROBES = 14
 # A rise is proportional to a parameter if it grows as a power of it that is this near 1. A term in
 # the parameter's square, which would rise with either sign, is then less than a quarter of it.
 POWER_TOLERANCE = 1 / 4
-# The loss has levelled off if, over a move of this multiple of a parameter, the slope at the end
-# and the change of the loss are both within this share of what the first slope promised. A parabola
-# keeps one of the two above a half.
-OUTWARD, EASED = 15.0, 1 / 4
 
 
-def leave_a_plateau(
-    objective: Objective,
-    point: Point,
-    scaling: Scaling,
-    origin: Tensor,
-    has_lower_point: Callable[[], bool],
-) -> Probing[None]:
-    """Move the parameters without effect: down their slopes, back to `origin`, and to zero."""
-    if scaling.is_faint is not None and not has_lower_point():
-        down = scaling.steps.square().mul_(-point.gradient * scaling.is_faint)
-        down = objective.without_unused(down)
-        (slope,) = objective.read(down.dot(point.gradient))
-        if slope < 0:
-            yield down.mul_(CLEAR_DECREASE * scaling.noise / -slope)
-        del down  # It would add to the peak.
-    if scaling.seemed_on_a_plateau is None:
+def leave_a_plateau(scaling: Scaling, wanted: Tensor) -> Probing[None]:
+    around = scaling.around
+    is_flat = scaling.is_faint | scaling.is_frozen | around.is_on_a_plateau
+    if not around.any(wanted := wanted & has_any(is_flat)):
         return
-    for goal in (origin, 0):
-        way = objective.without_unused((goal - point.x) * scaling.seemed_on_a_plateau)
-        if objective.read(way.abs().max())[0] > 0 and not has_lower_point():
-            yield from _walk_to_the_edge(point, scaling, way)
-            if goal is origin and not has_lower_point():
-                yield way  # A fall may lie beyond the first rise.
+    down = scaling.steps.square().mul_(-around.gradient * scaling.is_faint)
+    down *= CLEAR_DECREASE * around.noise / -dot(down, around.gradient)
+    is_in_reach = around.share_in_reach(down) == 1
+    yield from around.probe(down, wanted & is_in_reach & ~around.has_lower_point)
+    del down  # It would add to the peak.
+    has_begun_elsewhere = has_any((around.origin != 0) & is_flat)
+    goals = (around.origin, is_flat), (0, is_flat & has_begun_elsewhere)
+    outward = scaling.steepens & (around.gradient.sign() == -around.x.sign())
+    for goal, walks in (*goals, (REACH * around.x, outward)):
+        way = (goal - around.x) * walks
+        yield from _walk(around, way, scaling.target, wanted & has_any(way != 0))
 
 
-def levelled_off(objective: Objective, point: Point, steps: Tensor) -> Probing[Tensor]:
-    """Of the parameters whose `steps` are long, those whose slopes lead onto a plateau.
-
-    That of a lifetime does, on data without any decay.
-    """
-    x, box = point.x, objective.box_at(point)
-    chosen = (steps > LONG_STEP * x.abs()) & (point.gradient * x != 0)
-    if box is not None:
-        chosen &= (box.lower < x) & (x < box.upper)
-    if objective.read(chosen.sum().to(x.dtype))[0]:
-        far = yield steps.maximum(OUTWARD * x.abs()).copysign(-point.gradient) * chosen
-        eased = -EASED * far.start_slope
-        chosen &= abs(far.end_slope) <= eased and abs(far.point.loss - point.loss) <= eased
-    return chosen
-
-
-def _walk_to_the_edge(point: Point, scaling: Scaling, way: Tensor) -> Probing[None]:
+def _walk(around: Surroundings, way: Tensor, target: Tensor, wanted: Tensor) -> Probing[None]:
     """Bisect along `way` for the place where the loss begins to fall or to rise."""
-    flat, risen = 1.0, 0.0  # The shares of the way that are left, on each side of the edge.
+    wanted = wanted & ~around.has_lower_point
+    probe = yield from around.probe(way * (1 - NEAREST), wanted, Evidence.ALWAYS)
+    # Parameters that have no effect at the goal either, or that a mask holds, are left in peace.
+    is_level = (probe.change.abs() <= around.noise) & (probe.end_slope.abs() <= around.noise)
+    wanted = wanted & ~is_level & (has_any((way != 0) & ~around.is_silent) | probe.change.isnan())
+    # The shares of the way that are left, on each side of the edge.
+    flat, risen = torch.ones_like(target), torch.zeros_like(target)
     for _ in range(MAX_EDGE_PROBES):
-        left = math.sqrt(flat * risen) if risen else min(1 / 2, flat**3)
-        probe = yield way * (1 - left)
-        rise = probe.point.loss - point.loss if probe.is_finite else math.inf
-        if abs(rise) <= scaling.noise and left > NEAREST:
-            flat = left
-        elif rise > scaling.target:
-            risen = left
-        else:
-            if rise > scaling.noise:
-                yield mirrored(probe.point.x, probe.point.gradient, way, rise) - point.x
+        left = torch.where(risen > 0, (flat * risen).sqrt(), (flat**3).clamp(NEAREST, 1 / 2))
+        if not around.any(wanted := wanted & ~around.has_lower_point & (left < flat)):
             return
-
-
-def mirrored(x: Tensor, gradient: Tensor, way: Tensor, rise: Tensor | float) -> Tensor:
-    """x at a plateau's edge, with a change of sign in what the loss's rise is proportional to.
-
-    A peak with the wrong sign hides by leaving the data. Bringing it back raises the loss in
-    proportion to its amplitude, so with the other sign the loss falls by as much. Only the
-    parameters that moved along `way` are on the plateau, so the others keep their signs.
-    """
-    powers = gradient * x / rise
-    return torch.where((way != 0) & ((powers - 1).abs() < POWER_TOLERANCE), -x, x)
+        probe = yield from around.probe(way * (1 - left), wanted, Evidence.ALWAYS)
+        is_flat, has_risen = probe.change.abs() <= around.noise, ~(probe.change <= target)
+        flat, risen = left.where(is_flat, flat), left.where(has_risen, risen)
+        # A peak with the wrong sign hides by leaving the data. Bringing it back raises the loss in
+        # proportion to its amplitude, so with the other sign the loss falls by as much.
+        powers = probe.gradient * probe.x / probe.change
+        turns = (way != 0) & ((powers - 1).abs_() < POWER_TOLERANCE)
+        is_at_the_edge = (probe.change > around.noise) & ~has_risen & has_any(turns)
+        turned = torch.where(turns, -probe.x, probe.x) - around.x
+        del probe, powers
+        yield from around.probe(turned, is_at_the_edge, Evidence.ALWAYS)
+        wanted = wanted & (is_flat | has_risen)

@@ -1,127 +1,184 @@
-"""Looking around a point without leaving it.
+"""Looking around points without leaving them. Every probe of the check goes through here.
 
-Whatever looks around is a generator: it yields a move, is sent the `Probe` there, and in the end
-returns a value. `Inquiry` evaluates for it, so that max_eval may fall between any two probes.
+The check is written over rows: a vector has the shape [B, n], and a number [B, 1]. A single run is
+one row. Whatever looks around is a generator, which yields a `Request`, is sent the `Answer`, and
+in the end returns a value. So max_eval may fall between any two probes.
 """
 
-import math
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar, cast
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from ...problem.objective import Objective, Point
+from ...problem.box import Box
 
-# Probes are kept for a checkpoint up to this many numbers, which is 32 MiB. A longer inquiry
-# begins again after a load.
-MAX_RECORDED = 2**22
-
+# No probe moves a parameter by more than this multiple of its trusted distance. That distance is
+# the run's largest parameter, until a longer move has shown the gradient to answer in proportion.
+REACH = 8.0
+# A slope that changes by less than this share over a probe has stayed the same.
+SAME_SLOPE = 0.5
+# A fall is explained if it is at most this multiple of what the steeper of its two ends promises.
+# The far end's slope is itself suspect if it exceeds the fall and the near slope by the second.
+EXPLAINED, STEEPEST_END = 2.0, 30.0
 # A probe that asks the loss itself is long enough for its slope to promise this many noises.
 CLEAR_DECREASE = 4.0
+# An entry of the gradient has vanished below this share of itself. That is no accident of rounding
+# if it had promised this share of the noise over the move.
+VANISHED, NO_ACCIDENT = 1e-6, 0.01
+
+
+class Request(NamedTuple):
+    x: Tensor
+    wanted: Tensor
+    """The rows to evaluate. The others are answered with the points that are being checked."""
+
+
+class Answer(NamedTuple):
+    x: Tensor
+    loss: Tensor
+    """Not finite outside the domain."""
+    gradient: Tensor
+
 
 Result = TypeVar("Result")
+Probing = Generator[Request, Answer, Result]
 
 
 class Probe(NamedTuple):
-    """The point x + move, and the slopes along the move at both of its ends."""
+    """An answer, compared with the point. Outside the domain, its change and slopes are NaN."""
 
-    point: Point
-    start_slope: float
-    end_slope: float
-
-    @property
-    def is_finite(self) -> bool:
-        return not math.isnan(self.end_slope)
-
-    @property
-    def mean_slope(self) -> float:
-        """The change of the loss, as the gradients have it."""
-        return (self.start_slope + self.end_slope) / 2
+    x: Tensor
+    loss: Tensor
+    gradient: Tensor
+    change: Tensor
+    start_slope: Tensor
+    end_slope: Tensor
+    share: Tensor
+    """Of the move that was asked for. It is below 1 if that was out of reach."""
 
     @property
-    def curvature(self) -> float:
+    def curvature(self) -> Tensor:
         """move' Hessian move."""
         return self.end_slope - self.start_slope
 
-
-class Stay(NamedTuple):
-    """Asks for the point itself again. The closure has accepted it, so any error now gets out."""
-
-
-Probing = Generator[Tensor | Stay, Probe, Result]
+    @property
+    def bend(self) -> Tensor:
+        """By how much the loss departs from the parabola that the two slopes give."""
+        return (self.change - (self.start_slope + self.end_slope) / 2).abs()
 
 
-class OutsideTheDomain(Exception):
-    """Even the shortest probe has no finite value."""
+class Evidence(Enum):
+    """When a lower loss at a probe makes it a point to move to."""
+
+    NEVER = auto()
+    IF_EXPLAINED = auto()
+    """By the slopes. Far out, a formula that cancels returns any number at all."""
+    ALWAYS = auto()
+    """On the way back from a plateau, where the slopes at both ends may be zero."""
 
 
 @dataclass
-class Inquiry(Generic[Result]):
-    """Runs one generator, an evaluation at a time."""
+class Surroundings:
+    """The points that are being checked, and what the probes have shown around them."""
 
-    recorded: list[Probe] = field(default_factory=list)
-    """Its first probes. A generator cannot be saved, but a new one can be sent these."""
-    result: Result = field(init=False)
-    _running: tuple[Probing[Result], Tensor | Stay, int] | None = None
-    """The generator, the move that it waits for, and how many probes it has had."""
+    x: Tensor
+    loss: Tensor
+    gradient: Tensor
+    origin: Tensor
+    """The x at which the run began."""
+    box: Box | None
+    is_used: Tensor
+    """False for a parameter that the closure gave no gradient. It is never moved."""
+    noise: Tensor
+    """The loss's rounding error. The check may find that it is larger."""
+    eps: float
+    smallest: float
+    """The smallest normal number that the parameters hold."""
+    any: Callable[[Tensor], bool]
+    """Whether a mask has an entry set. Only this may decide a branch, as all ranks agree on it."""
 
-    def advance(
-        self, begin: Callable[[], Probing[Result]], objective: Objective, point: Point
-    ) -> bool:
-        """Take at most one evaluation. Return whether `result` is there."""
-        # An exception may end the generator. The next call then begins a new one.
-        running, self._running = self._running, None
-        if running is None:
-            probing, count = begin(), len(self.recorded)
-            move = self._next_move(probing, None, *self.recorded)
-        else:
-            probing, move, count = running
-        if move is None:
-            return True
-        probe = _probe(objective, point, move)
-        del move, running
-        # Only max_eval can leave an inquiry half done for a checkpoint to find.
-        if objective.is_capped and 2 * len(point.x) * (count + 1) <= MAX_RECORDED:
-            self.recorded[count:] = [probe] if count == len(self.recorded) else []
-        ahead = self._next_move(probing, probe)
-        self._running = None if ahead is None else (probing, ahead, count + 1)
-        return ahead is None
+    def __post_init__(self) -> None:
+        largest = largest_of(self.x).maximum(largest_of(self.origin))
+        self.size = largest.where(largest > 0, 1.0)
+        self.trusted = self.size
+        self.is_silent = self.gradient == 0
+        """Which entries of the gradient have been exactly zero, at the point and at every probe."""
+        self.is_on_a_plateau = torch.zeros_like(self.is_silent)
+        self.lowest_x, self.fall = self.x, torch.zeros_like(self.loss)
+        self.all_rows = torch.ones_like(self.loss, dtype=torch.bool)
+        self.has_left_the_domain = ~self.all_rows
 
-    def _next_move(self, probing: Probing[Result], *probes: Probe | None) -> Tensor | Stay | None:
-        """None once it has returned. The closure runs elsewhere, so its StopIteration gets out."""
-        try:
-            for probe in probes:
-                move = next(probing) if probe is None else probing.send(probe)
-        except StopIteration as stop:
-            self.result = stop.value
-            return None
-        return move
+    @property
+    def has_lower_point(self) -> Tensor:
+        return self.fall > self.noise
+
+    def share_in_reach(self, move: Tensor) -> Tensor:
+        return (REACH / largest_of(move / self.trusted)).clamp_(max=1)
+
+    def oriented(self, move: Tensor) -> Tensor:
+        """The move, reversed where it would cross a bound, or zero, where domains often end."""
+        move = torch.where((self.x + move).sign_() == -self.x.sign(), -move, move)
+        return self.box.turned_inward(self.x, move) if self.box else move
+
+    def probe(
+        self, move: Tensor, wanted: Tensor, evidence: Evidence = Evidence.IF_EXPLAINED
+    ) -> Probing[Probe]:
+        """Evaluate the wanted rows at x + move, or as far along it as is in reach."""
+        if not self.any(wanted):
+            nothing = torch.zeros_like(self.loss)
+            return Probe(self.x, self.loss, self.gradient, nothing, nothing, nothing, nothing + 1)
+        move = (move * self.is_used).nan_to_num_()
+        share = self.share_in_reach(move)
+        x = move.mul_(share).add_(self.x)
+        x, loss, gradient = yield Request(self.box.clamp_(x) if self.box else x, wanted)
+
+        move, is_inside = x - self.x, loss.isfinite()
+        change = (loss - self.loss).where(is_inside, torch.nan)
+        start, end = dot(self.gradient, move), dot(gradient, move).where(is_inside, torch.nan)
+        self.has_left_the_domain = self.has_left_the_domain | ~is_inside
+        self.is_silent = self.is_silent & ((gradient == 0) | ~is_inside)
+        is_straight = ((end - start).abs() < -SAME_SLOPE * start) & (change <= self.noise)
+        if self.any(is_straight & (largest_of(move) > self.size)):
+            self.trusted = self.trusted.maximum(move.abs() * is_straight)
+
+        counts = -change > self.fall
+        if evidence is Evidence.IF_EXPLAINED:
+            self._mark_plateaus(move, gradient, change, start)
+            counts &= -change <= self.noise - EXPLAINED * start.minimum(end).clamp(max=0)
+            counts &= end.abs() <= STEEPEST_END * (self.noise + start.abs() - change)
+        if evidence is not Evidence.NEVER and self.any(counts):
+            # A mask, or a gradient that the closure zeroes, means that the entry is to stay.
+            counts &= ~has_any(self.is_silent & (self.x == self.origin) & (move != 0))
+            self.lowest_x = x.where(counts, self.lowest_x)
+            self.fall = (-change).where(counts, self.fall)
+        return Probe(x, loss, gradient, change, start, end, share)
+
+    def _mark_plateaus(self, move: Tensor, gradient: Tensor, change: Tensor, slope: Tensor) -> None:
+        """Those are where the gradient vanishes without a fall, or a long move changes nothing."""
+        has_vanished = (gradient.abs() < VANISHED * self.gradient.abs()) & (change > slope / 4)
+        has_vanished &= largest_of(self.gradient * move * has_vanished) > NO_ACCIDENT * self.noise
+        is_level = (change.abs() <= self.noise) & (move.abs() > self.size / 2)
+        self.is_on_a_plateau = self.is_on_a_plateau | has_vanished | is_level
 
 
-def watched(probing: Probing[Result], see: Callable[[Probe], Probe]) -> Probing[Result]:
-    """The same generator, with each probe passed through `see` on its way in."""
-    try:
-        moves = [next(probing)]
-        while True:
-            # Through a list, so that no name keeps the old move's vector alive.
-            moves.append(probing.send(see((yield moves.pop()))))
-    except StopIteration as stop:
-        return cast(Result, stop.value)
+def dot(one: Tensor, other: Tensor) -> Tensor:
+    return (one * other).sum(1, keepdim=True)
 
 
-def _probe(objective: Objective, point: Point, wanted: Tensor | Stay) -> Probe:
-    if isinstance(wanted, Stay):
-        trial, end_slope, start_slope = objective.evaluate(point.x.clone(), 0 * point.x, point)
-    else:
-        trial, end_slope, start_slope = objective.probe(point, wanted)
-    return Probe(trial, start_slope, end_slope)
+def largest_of(vector: Tensor) -> Tensor:
+    return vector.abs().amax(1, keepdim=True)
+
+
+def has_any(mask: Tensor) -> Tensor:
+    return mask.any(1, keepdim=True)
 
 
 def random_shares(like: Tensor, seed: int) -> Tensor:
-    """Numbers near 1 or -1, the same on every run. The global generator is left alone."""
+    """One row of numbers near 1 or -1, the same on every run, with no use of the global seed."""
     generator = torch.Generator().manual_seed(seed)
-    uniform = torch.rand(len(like), generator=generator, dtype=torch.float32, device="cpu")
+    uniform = torch.rand(like.shape[-1], generator=generator, dtype=torch.float32, device="cpu")
     centred = uniform.to(like) - 0.5
     return centred + torch.where(centred < 0, -0.75, 0.75)

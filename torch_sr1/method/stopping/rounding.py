@@ -1,36 +1,68 @@
 """Measuring a loss's rounding error at one point.
 
 The error is far above eps of the loss when the loss is a small difference of large terms, as a
-deviance is near its zero. Only such an error makes the loss jump over a few roundings of x. A wrong
-gradient does not, and so the two can be told apart.
+deviance or a small cross-entropy is. It makes the loss jump over moves that are too short to change
+it. The mean of two opposite moves is free of any slope, so a wrong gradient is not taken
+for noise.
 """
 
-from dataclasses import replace
+import math
 
-from ...problem.objective import Objective, Point
-from ..noise import Noise
-from .probes import Probing, Stay, random_shares
-from .scaling import SHORTEST_STEP
+import torch
+from torch import Tensor
+
+from ..noise import PARAMETER_ROUNDINGS
+from .probes import Evidence, Probing, Surroundings, dot, random_shares
+from .scaling import Scaling
 
 # The moves that are each tried both ways, and how far the noise may exceed the largest of so few
 # jumps.
-NOISE_PROBES, NOISE_OVER_JUMPS = 3, 3.0
+MOVES, NOISE_OVER_JUMPS = 3, 4.0
+# The curvature over such a move is worth this share of the noise that is known.
+CURVED_SHARE = 0.01
+# Rounding changes a gradient this much less than a move in the middle digits of x does. It also
+# lets a loss repeat to this share of its jumps, unless its terms are added in a new order.
+REPEATABLE = 1 / 30
+# Those jumps are at most this many roundings of the terms, whose size is that of x'Hessian x.
+CANCELLED = 1000
 
 
-def with_noise_measured(noise: Noise, point: Point, objective: Objective) -> Probing[Noise]:
-    on_one_side = on_both_sides = 0.0
-    for seed in range(NOISE_PROBES):
-        share = random_shares(point.x, seed) * (SHORTEST_STEP * noise.of_parameters)
-        jumps = []
+def measured_noise(scaling: Scaling, ceiling: Tensor, wanted: Tensor) -> Probing[Tensor]:
+    """`ceiling` is the most that is put down to rounding without further proof."""
+    around = scaling.around
+    length = (CURVED_SHARE * around.noise / scaling.target).sqrt()
+    of_a_pair = on_both_sides = torch.zeros_like(length)
+    for seed in range(MOVES):
+        move = scaling.random_move(seed)
+        shortest = (1 + seed) * PARAMETER_ROUNDINGS * around.eps
+        move = (move.abs() * length).maximum(around.x.abs() * shortest) * move.sign()
+        if box := around.box:
+            move *= box.room(around.x, move).minimum(box.room(around.x, -move)) >= move.abs()
+        changes, curvature = [], torch.zeros_like(length)
         for sign in (1, -1):
-            probe = yield objective.without_unused(point.x * share * sign)
-            explained = max(abs(probe.start_slope), abs(probe.end_slope))
-            jumps.append(abs(probe.point.loss - point.loss) - explained if probe.is_finite else 0.0)
-        on_one_side, on_both_sides = max(on_one_side, *jumps), max(on_both_sides, min(jumps))
-    ceiling = noise.around(point.loss).ceiling
-    measured = min(NOISE_OVER_JUMPS * on_one_side, ceiling)
-    # Larger jumps need more proof. A step in the loss jumps on one side only, and dropout gives
-    # another loss at the very same point.
-    if NOISE_OVER_JUMPS * on_both_sides > ceiling and (yield Stay()).point.loss == point.loss:
-        measured = NOISE_OVER_JUMPS * on_both_sides
-    return replace(noise, measured=measured)
+            probe = yield from around.probe(move * sign, wanted, Evidence.NEVER)
+            changes.append(probe.change - probe.start_slope)
+            curvature = curvature + probe.curvature.abs()
+            del probe
+        jump = ((changes[0] + changes[1]).abs() - curvature) / 2
+        of_a_pair = of_a_pair.fmax(jump)
+        # A step in the loss jumps on one side only.
+        on_both_sides = on_both_sides.fmax(jump.minimum(changes[0].abs()).minimum(changes[1].abs()))
+    is_large = NOISE_OVER_JUMPS * on_both_sides > ceiling
+    is_large &= yield from _could_be_rounding(around, on_both_sides, is_large)
+    return torch.where(
+        is_large, NOISE_OVER_JUMPS * on_both_sides, (NOISE_OVER_JUMPS * of_a_pair).minimum(ceiling)
+    )
+
+
+def _could_be_rounding(around: Surroundings, jump: Tensor, wanted: Tensor) -> Probing[Tensor]:
+    """Large jumps need more proof, since dropout or a random term makes them too."""
+    sizes, share = around.x.abs(), math.sqrt(around.eps)
+    again = yield from around.probe(0 * sizes, wanted, Evidence.NEVER)
+    repeats = again.change.abs() < REPEATABLE * jump
+    without_a_move = dot((again.gradient - around.gradient).abs_(), sizes)
+    move = around.oriented(sizes * random_shares(sizes, seed=0) * share)
+    moved = yield from around.probe(move, wanted, Evidence.NEVER)
+    with_one = dot((moved.gradient - around.gradient).abs_(), sizes)
+    is_repeatable = without_a_move <= REPEATABLE * with_one
+    return is_repeatable & (repeats | (jump < CANCELLED * share * with_one))

@@ -1,9 +1,10 @@
-"""A diagonal scaling of the parameters, measured from gradients near one point.
+"""A diagonal scaling of the parameters, measured from gradients near the point.
 
-A parameter's difference step is how far it must move to change the loss by a small, common target.
-A probe moves every parameter by a random share of its step. The change of each entry of the
-gradient then says whether that step is too long or too short, and half of the error, in logarithms,
-is mended. This is Ruiz's equilibration of the Hessian, from products alone.
+A parameter's step is how far it must move to change the loss by a small, common target. A probe
+moves every parameter by a random share of its step. The change of each entry of the gradient then
+says whether that step is too long or too short, and half of the error, in logarithms, is mended.
+This is Ruiz's equilibration of the Hessian, from products alone. Each step has a limit, which rises
+only where the gradient has answered in proportion.
 """
 
 import math
@@ -12,230 +13,220 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...curvature.inverse_hessian import InverseHessian
-from ...problem.objective import Objective, Point
-from ..noise import Noise
-from .probes import Probe, Probing, random_shares
+from ..noise import PARAMETER_ROUNDINGS
+from .probes import VANISHED, Probe, Probing, Surroundings, dot, has_any, largest_of, random_shares
 
-# Parameters whose units span twelve decades take six or seven probes. The other probes are for
+# Parameters whose units span twelve decades take seven or eight rounds. The other rounds are for
 # recovering from overflow, and for a loss with few digits.
-MAX_PROBES = 24
-# Steps that have not settled after this many are hitting the walls around saturated weights. From
-# then on, none may exceed the limit from the looks inward.
-HOPEFUL_PROBES = 8
+MAX_ROUNDS = 24
 # A step's response is its length times the change of its entry of the gradient, over the target.
-# The step is right if that is within this factor of 1.
-RESPONSE_TOLERANCE = 100.0
-# A parameter is saturated, and has next to no effect, if in two probes in a row its step changes
-# the loss by less than this share of the target.
-SATURATED = 1e-4
+# The step is right if that is within this factor of 1. Below the second, it has had no effect.
+RESPONSE_TOLERANCE, NO_RESPONSE = 100.0, 1e-4
 # The target is right if a probe changes it by less than this factor. It also stays this far above
 # the noise, so that the probes show more than noise.
 TARGET_MARGIN = 10.0
 # The most that a probe lengthens a step: far from the target, the response says only which way.
-MAX_GROWTH = 1e4
-# One probe may miss a parameter by chance, so the last one lengthens no step by more than this.
-LAST_GROWTH = 3.0
+# A response that is weak for the first time may be chance, and earns only the second.
+MAX_GROWTH, CAUTIOUS_GROWTH = 1e4, 3.0
 # How much shorter the steps are after a probe that left the domain.
 RETREAT = 1e3
-# Steps stay within this factor of 1, where float32 can hold them and their effects.
-STEP_RANGE = 1e20
 # A probe moves each parameter by at least this many times its rounding error.
 SHORTEST_STEP = 8
-# A step beyond this share of its parameter may be that of a saturated weight.
-LONG_STEP = 0.03
-# The multiples of x at which to look inward, and whether they vary at random. Zero itself is where
-# domains end. An entry of the gradient vanishes there if its rows' labels are balanced.
-INWARD = ((1 / 512, False), (1 / 8, False), (1 / 4, True))
-# No step is longer than this share of the distance in which its parameter could use up the loss.
-# For the weight of one row among thousands, that moves the row's margin by about 1.
-LONGEST_STEP = 3e-4
+# The first limit, as a share of the run's largest parameter. No limit falls below this share of
+# its own parameter.
+MODEST = 0.1
+# Proportion is tested on two probes whose lengths have this ratio. A limit rises or falls by it.
+FAR_OVER_NEAR = 30.0
+# An entry of the gradient answers in proportion if it is within this share of doing so.
+PROPORTION_TOLERANCE = 0.25
+# Rounding alone seldom makes a slope this many times steeper.
+STEEPER = 10.0
+# Over a right step a smooth loss is a parabola, up to this share of its curvature or of the noise.
+PARABOLA_TOLERANCE = 0.02, 1 / 8
 
 
-class Scaling(NamedTuple):
-    steps: Tensor
-    target: float
-    """The change of the loss that each step gives."""
-    noise: float
-    """The loss's noise, with what the probes have shown of it."""
+class Line(NamedTuple):
+    """A move from the point, and what the loss and the slopes did over it."""
+
     move: Tensor
-    change: float
-    mean_slope: float
-    curvature: float
-    """The last probe, the change of the loss there, and what its gradient gave, as in `Probe`."""
-    is_saturated: bool
-    """Whether some parameter has next to no effect, even at its longest step."""
-    is_unresponsive: bool
-    """Whether the loss stayed the same, however far the parameters moved."""
-    is_faint: Tensor | None
-    """Which free parameters' steps had next to no effect on the gradient. None if none did."""
-    is_on_a_plateau: Tensor
-    """Which of those would have little effect even if they moved by their whole size."""
-    seemed_on_a_plateau: Tensor | None
-    """Which were on a plateau by any probe, since a later one may only have hit the plateau's wall.
-    None if none were."""
+    change: Tensor
+    slope: Tensor
+    curvature: Tensor
+
+
+class Scaling:
+    """The steps and the target. `measure` mends them, and raises the noise of the surroundings."""
+
+    def __init__(self, around: Surroundings, diagonal: Tensor, unit: Tensor) -> None:
+        """H's diagonal is the first guess. `unit` stands in for the size of a loss of zero."""
+        self.around, x, eps, loss = around, around.x, around.eps, around.loss.abs()
+        # Halfway, in digits, between the loss and its rounding, as for any forward difference.
+        self._least_target = torch.where(loss > 0, math.sqrt(eps) * loss, eps * unit)
+        self._least_target.clamp_(min=around.smallest / eps**2)
+        self.rounding = torch.zeros_like(loss)
+        """What a rounding of every parameter does to the loss."""
+        self.target = self._wanted_target()
+        steps = diagonal.abs().sqrt_().mul_(self.target.sqrt()).nan_to_num_(1.0)
+        # Over a shorter step, rounding alone might keep a gradient of zero at zero.
+        self.steps = steps.maximum((around.is_silent | (x == 0)) * (math.sqrt(eps) * around.size))
+        self._limit = MODEST * around.size.expand_as(x)
+        self._is_free = around.is_used
+        if box := around.box:
+            is_pinned = box.active(x, around.gradient) | (box.lower == box.upper)
+            self._is_free = self._is_free & ~is_pinned
+        nowhere = torch.zeros_like(x, dtype=torch.bool)
+        self._was_right = self._was_weak = nowhere  # At the last probe, and below at any.
+        self._has_stayed_weak = self._had_no_effect = nowhere
+        self.is_frozen = nowhere
+        """Its gradient is always zero."""
+        self.is_faint = nowhere
+        """It has little effect at its limit, and none in proportion."""
+        self.steepens = nowhere
+        """It is faint, but much less so a little way downhill."""
+        self.is_measured = self._loss_has_moved = self.is_unresponsive = ~around.all_rows
 
     def units(self) -> Tensor:
         """The inverse roots of the Hessian's diagonal, as far as they are known."""
         limit = math.sqrt(torch.finfo(self.steps.dtype).max) / RETREAT  # Squares must not overflow.
-        return (self.steps / math.sqrt(self.target)).nan_to_num_(1.0).clamp_(1 / limit, limit)
-
-
-def measure_scaling(
-    objective: Objective, point: Point, known: Noise, H: InverseHessian | None
-) -> Probing[Scaling | None]:
-    """H's diagonal is the first guess, which may be wrong by any factor.
-
-    None if no probe stays inside the domain.
-    """
-    equilibration, scaling = _Equilibration(objective, point, known, H), None
-    for seed in range(MAX_PROBES):
-        if seed == HOPEFUL_PROBES:
-            equilibration.obeys_the_looks, equilibration.has_looked_inward = True, False
-        yield from equilibration.limit_the_steps()
-        move = equilibration.random_move(seed)
-        probe = yield move
-        if not probe.is_finite:
-            # A move that the parameters cannot hold would only repeat the point.
-            equilibration.steps = (equilibration.steps / RETREAT).clamp_(
-                min=objective.flat.smallest
-            )
-            continue
-        scaling, is_settled = equilibration.mend(move, probe)
-        del probe  # Its vectors would add to the peak during the next one.
-        if is_settled:
-            break
-    return scaling
-
-
-class _Equilibration:
-    def __init__(
-        self, objective: Objective, point: Point, known: Noise, H: InverseHessian | None
-    ) -> None:
-        self.objective, self.point, self.known = objective, point, known
-        self.box, self.noise = objective.box_at(point), known.at(point.loss)
-        self.target = self._target(rounding=0.0)
-        guess = torch.ones_like(point.x) if H is None else H.diagonal()
-        steps = guess.abs_().sqrt_().mul_(math.sqrt(self.target)).nan_to_num_(1.0)
-        self.steps = steps.clamp_(1 / STEP_RANGE, STEP_RANGE)
-        self.longest, self.has_looked_inward = point.x.new_full((), STEP_RANGE), False
-        self.obeys_the_looks = self.loss_has_moved = False
-        self.was_right = self.was_dead = torch.zeros_like(point.x, dtype=torch.bool)
-        self.seemed_on_a_plateau = self.was_dead
-
-    def limit_the_steps(self) -> Probing[None]:
-        """Keep the steps between their limits. The upper is measured when first needed."""
-        sizes, read = self.point.x.abs(), self.objective.read
-        if not self.has_looked_inward and read((self.steps - LONG_STEP * sizes).max())[0] > 0:
-            yield from self._look_inward()
-        shortest = SHORTEST_STEP * self.known.of_parameters * math.sqrt(len(sizes))
-        self.steps = self.steps.minimum(self.longest).maximum(sizes * shortest)
-
-    def _look_inward(self) -> Probing[None]:
-        """Limit the steps by the gradient at a few points between x and zero.
-
-        A weight whose rows are all fitted has next to no effect, so its step would grow without
-        limit. The weight of a column in tiny units has little effect too, but needs its long step.
-        Near zero, the first has a large gradient again, and the second has not.
-        """
-        x, root_eps = self.point.x, math.sqrt(self.objective.eps)
-        size = self.target / root_eps  # That of the loss, unless the loss is near zero.
-        for multiple, varies in INWARD:
-            share = multiple * (1 + varies * random_shares(x, seed=0) / 2)
-            probe = yield self.objective.without_unused(x * (share - 1))
-            if probe.is_finite:
-                distance = (abs(probe.point.loss) + size) / probe.point.smooth_gradient.abs()
-                self.longest = self.longest.minimum(LONGEST_STEP * distance)
-        # Near the origin there may be a pole, which says nothing of this point.
-        self.longest, self.has_looked_inward = self.longest.maximum(root_eps * x.abs()), True
+        return (self.steps / self.target.sqrt()).nan_to_num_(1.0).clamp_(1 / limit, limit)
 
     def random_move(self, seed: int) -> Tensor:
-        x, gradient, box = self.point.x, self.point.gradient, self.box
-        move = self.steps * random_shares(x, seed) / math.sqrt(len(x))
-        # Zero is where domains end, so no parameter is taken across it.
-        move = torch.where((x + move).sign() == -x.sign(), -move, move)
-        if box is not None:
-            move = box.turned_inward(x, move)
-            move = (box.clamp_(x + move) - x).masked_fill_(box.active(x, gradient), 0)
-        return self.objective.without_unused(move)
+        shares = random_shares(self.steps, seed) / math.sqrt(self.steps.shape[1])
+        moves = self._is_free & ~self.is_frozen & ~self.is_faint
+        return self.around.oriented(self.steps * shares).mul_(moves)
 
-    def mend(self, move: Tensor, probe: Probe) -> tuple[Scaling, bool]:
-        """Mend the steps and the target. Return them, and whether they were right already."""
-        point, steps, target = self.point, self.steps, self.target
-        response, counts, is_silent = self._response_to(probe)
-        is_dead = response < SATURATED
-        is_weak, is_strong = response < 1 / RESPONSE_TOLERANCE, response > RESPONSE_TOLERANCE
-        # A parameter that would respond to a modest share of itself is not saturated, whatever the
-        # looks inward have suggested.
-        at_own_size = (point.x / steps).square_().mul_(response)
-        would_respond = counts & is_dead & (at_own_size > 1 / RESPONSE_TOLERANCE / LONG_STEP**2)
-        would_respond &= not self.obeys_the_looks
-        self.longest = point.x.abs().mul_(would_respond).mul_(LONG_STEP).clamp_(min=self.longest)
-        # A weak response after a right one may be chance.
-        wrong = is_strong | (is_weak & ~self.was_right & (steps < self.longest))
-        self.was_right = ~(is_weak | is_strong)
-        is_on_a_plateau = is_silent | (is_dead & (at_own_size < 1))
-        self.seemed_on_a_plateau = self.seemed_on_a_plateau | is_on_a_plateau
-        del at_own_size  # It would add to the peak.
-        masks = wrong, is_dead, is_dead & self.was_dead, is_silent, self.seemed_on_a_plateau
-        tallies = [mask.sum().to(steps.dtype) for mask in masks]
-        self.was_dead = is_dead
-        mended = response.rsqrt_().clamp_(1 / MAX_GROWTH**2, MAX_GROWTH).mul_(steps)
-        uncertainty = torch.where(counts, self.known.of_parameters * point.x / mended, 0.0)
-        *tallied, share = self.objective.read(*tallies, uncertainty.dot(uncertainty))
-        del uncertainty  # It would add to the peak.
-        wrong_count, dead, saturated, silent, seemed = tallied
-        rounding = share * target  # What a rounding of every parameter does to the loss.
+    def measure(self, wanted: Tensor) -> Probing[Line]:
+        """Mend the steps until they are right. Return the last probe, with its move."""
+        around, n = self.around, self.steps.shape[1]
+        shortest = SHORTEST_STEP * PARAMETER_ROUNDINGS * around.eps * math.sqrt(n)
+        zero = torch.zeros_like(around.loss)
+        line = Line(zero.float(), zero, zero, zero)
+        for seed in range(MAX_ROUNDS):
+            self.steps = self.steps.minimum(self._limit).maximum(around.x.abs().mul_(shortest))
+            self.steps.clamp_(min=around.smallest)
+            probe = yield from around.probe(self.random_move(seed), wanted)
+            is_inside = wanted & probe.change.isfinite()
+            # Half of the memory will do for a direction to try.
+            new = (probe.x - around.x).float(), probe.change, probe.start_slope, probe.curvature
+            line = Line(*(torch.where(is_inside, *pair) for pair in zip(new, line, strict=True)))
+            del new  # Here and below, its vectors would add to the peak during the next probe.
+            is_settled, held_back = self._mend(probe, wanted, is_inside)
+            is_real = yield from self._look_nearer(probe, is_settled, has_any(held_back))
+            del probe
+            if around.any(held_back):
+                is_settled &= ~(yield from self._raise_limits(held_back, is_real))
+            if not around.any(wanted := wanted & ~is_settled):
+                break
+        around.noise = around.noise.maximum(self.rounding)
+        return line
 
-        # A loss with few digits shows its noise by not moving at all.
-        change, by_slopes = probe.point.loss - point.loss, abs(probe.mean_slope)
-        unmoved = change == 0 and by_slopes > self.known.at(point.loss)
-        self.loss_has_moved |= change != 0
-        if unmoved:
-            self.noise = max(self.noise, min(by_slopes, target))
-        self.target = self._target(rounding)
+    def _mend(self, probe: Probe, wanted: Tensor, is_inside: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the rows that are settled, and the steps that only their limits keep weak."""
+        around, steps, target = self.around, self.steps, self.target
+        freezes = around.is_silent & self._is_free & is_inside & ~self.is_frozen
+        self.is_frozen = (self.is_frozen | freezes) & around.is_silent
+        counts = self._is_free & ~around.is_silent & ~self.is_faint & is_inside
+        response = self._response(probe).where(counts, 1.0)
+        is_wrong, stays_weak, is_at_its_limit = self._judge(response, is_inside)
+
+        uncertainty = (around.x / steps).mul_(PARAMETER_ROUNDINGS * around.eps).where(counts, 0.0)
+        rounding = dot(uncertainty.square_(), response) * target
+        self.rounding = rounding.where(is_inside, self.rounding)
+
+        factor = response.rsqrt_().clamp_(1 / MAX_GROWTH**2, MAX_GROWTH)
+        factor = factor.where(stays_weak, factor.clamp(max=CAUTIOUS_GROWTH))
+        mended = factor.masked_fill_(wanted & ~is_inside, 1 / RETREAT).mul_(steps)
+        is_unmoved = self._see_missing_digits(probe, is_inside)
+        self.target = self._wanted_target().where(is_inside, target)
         ratio = self.target / target
-        in_doubt = wrong_count or unmoved or (dead and not saturated)
-        is_settled = not in_doubt and 1 / TARGET_MARGIN < ratio < TARGET_MARGIN
+        self.steps = mended.mul_(ratio.sqrt()).minimum(self._limit.maximum(steps))
+        self.is_measured = self.is_measured | is_inside
+        is_steady = is_inside & (ratio < TARGET_MARGIN) & (ratio > 1 / TARGET_MARGIN) & ~is_unmoved
+        is_steady &= ~self.is_unresponsive
+        return is_steady & ~has_any(is_wrong | freezes), stays_weak & is_at_its_limit
 
-        if is_settled:
-            mended.clamp_(max=LAST_GROWTH * steps)
-        self.longest.mul_(max(1.0, ratio)).clamp_(max=STEP_RANGE)
-        self.steps = mended.mul_(math.sqrt(ratio)).clamp_(max=self.longest)
-        scaling = Scaling(
-            self.steps,
-            self.target,
-            noise=max(self.noise, rounding),
-            move=move.float(),  # Only a direction to try, for which half of the memory will do.
-            change=change,
-            mean_slope=probe.mean_slope,
-            curvature=probe.curvature,
-            is_saturated=saturated > 0,
-            is_unresponsive=unmoved and not self.loss_has_moved,
-            is_faint=is_dead | is_silent if dead or silent else None,
-            is_on_a_plateau=is_on_a_plateau,
-            seemed_on_a_plateau=self.seemed_on_a_plateau if seemed else None,
-        )
-        return scaling, is_settled
-
-    def _response_to(self, probe: Probe) -> tuple[Tensor, Tensor, Tensor]:
-        """Each step's effect over the target, and which free parameters have some, or none."""
-        x, gradient, box = self.point.x, self.point.gradient, self.box
-        free = True if box is None else ~box.active(x, gradient)
-        pull = (
-            (probe.point.smooth_gradient - self.point.smooth_gradient)
-            .abs_()
-            .mul_(math.sqrt(len(x)))
-        )
+    def _response(self, probe: Probe) -> Tensor:
+        around, steps = self.around, self.steps
+        pull = (probe.gradient - around.gradient).abs_().mul_(math.sqrt(steps.shape[1]))
         # Where there is no curvature, the slope sets the step: the same share of the distance
         # that would use up the whole loss as elsewhere.
-        pull.add_(gradient.abs() * free, alpha=self.objective.eps**0.25)
-        response = torch.where(pull > 0, self.steps * pull / self.target, 1.0)
-        return response, (pull > 0) & free, (pull == 0) & free
+        pull.add_(around.gradient.abs(), alpha=around.eps**0.25)
+        # A long step may leap onto a plateau. Its gradient vanishes, or only the loss shows it.
+        leap = (probe.change - probe.end_slope.abs()) / self.target
+        has_vanished = probe.gradient.abs() < VANISHED * around.gradient.abs()
+        response = pull.mul_(steps).div_(self.target)
+        has_vanished &= response > 1 / RESPONSE_TOLERANCE
+        leap = leap.where(leap > RESPONSE_TOLERANCE, 0.0).maximum(has_vanished / NO_RESPONSE)
+        return response.maximum(leap.mul_(steps > MODEST * around.x.abs()))
 
-    def _target(self, rounding: float) -> float:
-        """Halfway, in digits, between the loss and its rounding, as for any forward difference."""
-        eps, loss = self.objective.eps, abs(self.point.loss)
-        above_underflow = self.objective.flat.smallest / eps**2
-        by_loss = math.sqrt(eps) * loss if loss else eps * self.known.unit
-        return max(by_loss, rounding / math.sqrt(eps), TARGET_MARGIN * self.noise, above_underflow)
+    def _judge(self, response: Tensor, is_inside: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Which steps are wrong, which are weak for a second time, and which are at their limit."""
+        is_weak, is_strong = response < 1 / RESPONSE_TOLERANCE, response > RESPONSE_TOLERANCE
+        stays_weak, is_at_its_limit = is_weak & self._was_weak, self.steps >= self._limit
+        is_chance = self._was_right & (response > NO_RESPONSE)
+        is_wrong = is_strong | (is_weak & ~is_chance & ~(stays_weak & is_at_its_limit))
+        # A step that goes from weak to strong has hit a wall.
+        wall = (self.steps / FAR_OVER_NEAR).maximum(MODEST * self.around.x.abs())
+        has_hit_a_wall = is_strong & self._has_stayed_weak
+        self._limit = self._limit.minimum(wall).where(has_hit_a_wall, self._limit)
+
+        # Another parameter's step that is too long makes this one's seem longer than it is.
+        is_right = response * RESPONSE_TOLERANCE > largest_of(response).clamp(min=1).sqrt()
+        self._was_right = (is_right & ~is_strong).where(is_inside, self._was_right)
+        self._was_weak = is_weak
+        self._has_stayed_weak = self._has_stayed_weak | stays_weak
+        self._had_no_effect = self._had_no_effect | (response < NO_RESPONSE)
+        return is_wrong, stays_weak, is_at_its_limit
+
+    def _see_missing_digits(self, probe: Probe, is_inside: Tensor) -> Tensor:
+        """A loss with few digits shows its noise by not moving at all. Return where it has not."""
+        around, by_slopes = self.around, (probe.start_slope + probe.curvature / 2).abs()
+        is_unmoved = is_inside & (probe.change == 0) & (by_slopes > self.target / TARGET_MARGIN**2)
+        is_unmoved &= by_slopes > around.noise
+        around.noise = around.noise.maximum(by_slopes.minimum(self.target).where(is_unmoved, 0.0))
+        self._loss_has_moved = self._loss_has_moved | (is_inside & (probe.change != 0))
+        self.is_unresponsive = (self.is_unresponsive | is_unmoved) & ~self._loss_has_moved
+        return is_unmoved
+
+    def _look_nearer(self, far: Probe, is_settled: Tensor, wanted: Tensor) -> Probing[Tensor]:
+        """Repeat a part of the probe. Return the entries of the gradient that are no mere rounding.
+
+        A step may also seem right because it reaches a plateau's edge, which is no parabola.
+        """
+        around, (of_curvature, of_noise) = self.around, PARABOLA_TOLERANCE
+        is_bent = far.bend > of_curvature * far.curvature.abs() + of_noise * around.noise
+        if not around.any(wanted := wanted | (is_bent := is_bent & is_settled)):
+            return wanted
+        near = yield from around.probe((far.x - around.x) / FAR_OVER_NEAR, wanted)
+        little, much = (probe.gradient - around.gradient for probe in (near, far))
+        is_steady = (little.abs() + much.abs()) * FAR_OVER_NEAR < around.gradient.abs()
+        proportion = little.mul_(FAR_OVER_NEAR).div_(much)
+        is_sudden = (proportion.abs() < 1 / FAR_OVER_NEAR) | self._had_no_effect
+        around.is_on_a_plateau = around.is_on_a_plateau | (is_bent & is_sudden)
+        return is_steady | (proportion.log_().abs_() < -math.log(PROPORTION_TOLERANCE))
+
+    def _raise_limits(self, chosen: Tensor, is_real: Tensor) -> Probing[Tensor]:
+        """Move these parameters downhill alone, a little and then by their whole steps.
+
+        The gradient of a column in tiny units stays the same, or changes in proportion, so its
+        step may grow. That of a saturated weight levels off, and mere rounding does neither.
+        Return the rows in which a limit has risen.
+        """
+        around, wanted, slope = self.around, has_any(chosen), self.around.gradient
+        move = around.oriented((self.steps * chosen).copysign(-slope))
+        near = (yield from around.probe(move / FAR_OVER_NEAR, wanted)).gradient - slope
+        far = yield from around.probe(move, wanted)
+        change, expected = far.gradient - slope, near.mul_(FAR_OVER_NEAR)
+        rises = (change - expected).abs_() < PROPORTION_TOLERANCE * change.abs()
+        rises |= is_real & (change.abs() < PROPORTION_TOLERANCE * slope.abs())
+        rises &= chosen & far.change.isfinite()
+        self._limit = self._limit.maximum(self.steps * rises * FAR_OVER_NEAR)
+        around.trusted = around.trusted.maximum(self._limit)
+        is_steeper = (change / slope > STEEPER) & (change / expected > 1) & chosen & ~rises
+        self.steepens = self.steepens | is_steeper
+        self.is_faint = self.is_faint | (chosen & ~rises)
+        return has_any(rises)
+
+    def _wanted_target(self) -> Tensor:
+        least = self._least_target.maximum(TARGET_MARGIN * self.around.noise)
+        return least.maximum(self.rounding / math.sqrt(self.around.eps))

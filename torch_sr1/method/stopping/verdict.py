@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...curvature.inverse_hessian import InverseHessian
@@ -19,29 +20,16 @@ from ..direction.secant import SecantPair
 from ..noise import Noise
 from ..outcome import Miss, Step
 from ..update.formulas import Update
-from .check import Finding, check
-from .probes import Inquiry, Probing, Stay
-from .ray import has_no_minimum, margin_of_tail
-from .rounding import with_noise_measured
+from .check import STATUSES, UNPAID_GROWTH, Finding, Run, check
+from .inquiry import Inquiry, Visit, surroundings_of
+from .probes import Probing
+from .ray import has_no_minimum, looks_like_a_tail
 from .stall import Stall
 
-# Steps that each gain no more than the noise may make the largest parameter this much larger.
-UNPAID_GROWTH = 1.5
 # Parameters that have grown by this factor while the loss fell are taken to be running away.
 RUNAWAY = 1e30
-# Along a straight descent, the slope times x makes up the whole loss, and at a minimum none of it.
-# A slope that makes up this share has not eased.
-STEEP = 0.5
-# Between large parameters that cancel, rounding alone can make up that share. So the mean slope
-# since the start must also be above this share of the first.
-FADED = 1e-3
 # After a ray that shows nothing, the loss must fall by this factor before the next.
 FALL_BETWEEN_RAYS = 1e4
-# A wrong gradient would go on gaining crumbs for ever. So after its first restart, it gets another
-# only if the check itself has lowered the loss by more than this share.
-CRUMB = 0.1
-# The search for negative curvature takes this many steps, and a longer run affords it more.
-LANCZOS_STEPS, LANCZOS_SHARE = 8, 0.05
 
 
 class Stage(Enum):
@@ -69,12 +57,15 @@ class Ending:
     """The options under which `status` was reached. If they change, the run may go on."""
     predicted_decrease: float | None = None
     noise: float | None = None
-    """The two sides of the inequality, from the check that ended the run."""
+    without_effect: int = 0
+    """What the last check found, for the report of a run that ends with its status."""
+    checked_status: Status | None = None
+    loss_to_beat: float = math.inf
+    """A run that stalls again above this loss ends with `checked_status`, and no other check."""
     paid_size: float | None = None
     """The largest parameter before the present row of steps that gain no more than the noise."""
     refused_a_step: bool = False
     """Whether the check was called because a step would have grown the parameters for no gain."""
-    loss_at_restart: float = math.inf
     loss_at_ray: float = math.inf
 
     @classmethod
@@ -147,7 +138,7 @@ class Verdict:
             self._enter(Stage.CHECK)
         elif compressed and stall.is_rescaling_due and options.line_search_fn:
             self._enter(Stage.RESCALING)
-        elif self._is_ray_due(point) and margin_of_tail(point.loss, pair.radial_slope):
+        elif self._is_ray_due(point) and looks_like_a_tail(point.loss, pair.radial_slope):
             self._enter(Stage.RAY)
 
     def on_detour(self, point: Point) -> None:
@@ -159,6 +150,7 @@ class Verdict:
     def on_new_precision(self) -> None:
         """The losses have shown their dtype, so what was measured under the other is void."""
         self._enter(self.ending.stage)
+        self.ending.loss_to_beat = math.inf
 
     def on_miss(self, miss: Miss) -> None:
         if miss is Miss.RAN_AWAY:
@@ -172,95 +164,90 @@ class Verdict:
 
     def inquire(self, point: Point, H: InverseHessian | None) -> Order:
         """Spend one evaluation on the present stage. H is given if it has a size."""
-        ending, stage = self.ending, self.ending.stage
-        if not ending.inquiry.advance(lambda: self._inquiry(point, H), self.objective, point):
+        ending, stage, inquiry = self.ending, self.ending.stage, self.ending.inquiry
+        if stage is Stage.CHECK and point.loss >= ending.loss_to_beat:
+            return self._end_as_checked(point)
+        if not inquiry.advance(lambda: self._inquiry(point, H), self.objective, point):
             return Order()
-        result = ending.inquiry.result
         self._enter(Stage.ITERATING)
-        if isinstance(result, Finding):
-            return (self._on_check if stage is Stage.CHECK else self._on_rescaling)(point, result)
-        if result:
-            self._end(Status.UNBOUNDED)
-        ending.loss_at_ray = point.loss
+        if not isinstance(finding := inquiry.result, Finding):
+            if finding:
+                self._end(Status.UNBOUNDED)
+            ending.loss_at_ray = point.loss
+            return Order()
+        # A closure that is random may not give the lower loss again.
+        visited = inquiry.visited
+        is_lower = visited and visited.loss < point.loss and not self._are_alike(visited, point)
+        lowest = visited if visited and is_lower else point
+        if stage is Stage.CHECK:
+            return self._on_check(point, finding, lowest)
+        lately = abs(ending.stall.window_loss - point.loss)
+        if point.loss - lowest.loss > lately:
+            return self._go_on(point, lowest, finding.units[0])
         return Order()
+
+    def _are_alike(self, one: Point, other: Point) -> bool:
+        return self.objective.read((one.x - other.x).abs().max())[0] == 0
 
     def _inquiry(self, point: Point, H: InverseHessian | None) -> Probing[Finding | bool]:
         """A finding, or else whether the loss has no minimum."""
-        objective, stage = self.objective, self.ending.stage
-        is_unbounded = yield from has_no_minimum(objective, point)
-        if is_unbounded or stage is Stage.RAY:
-            return is_unbounded
-        steps = LANCZOS_STEPS + int(LANCZOS_SHARE * self.ending.stall.iterations)
-        noise, origin = self.noise, self.ending.origin
-        # A search takes a wrong gradient for noise, so what it has measured must be confirmed.
-        is_suspect = noise.at(point.loss) > replace(noise, measured=0.0).at(point.loss)
-        if is_suspect:
-            noise = yield from with_noise_measured(noise, point, objective)
-        finding = yield from check(objective, point, noise, H, steps, origin)
-        if finding.is_blocked:
-            yield Stay()  # A closure that raises everywhere has a fault, and not a small domain.
-        # Under dropout a run sticks at a lucky draw, which no probe is likely to beat.
-        is_in_doubt = finding.converged and finding.gradient_is_wrong
-        if is_in_doubt and abs((yield Stay()).point.loss - point.loss) > finding.noise:
-            return finding._replace(predicted_decrease=math.inf)
-        if is_suspect or finding.converged or self._goes_on(point, finding):
-            return finding
-        # Before the run is called a failure, see whether the loss is noisier than its size says.
-        noise = yield from with_noise_measured(noise, point, objective)
-        if noise.measured > finding.noise:
-            return (yield from check(objective, point, noise, H, steps, origin))
+        # A search takes a wrong gradient for noise, so what it has measured is left out.
+        ending, noise = self.ending, replace(self.noise, measured=0.0)
+        around = surroundings_of(self.objective, point, ending.origin, noise.at(point.loss))
+        if ending.stage is Stage.RAY:
+            return around.any((yield from has_no_minimum(around)))
+        numbers = ending.stall.iterations, noise.unit, noise.around(point.loss).ceiling
+        iterations, unit, ceiling = (torch.full_like(around.loss, number) for number in numbers)
+        run = Run(
+            lambda vector: (H @ vector[0])[None] if H else 0 * vector,
+            lambda: H.diagonal()[None] if H else torch.ones_like(around.x),
+            *(iterations, unit, ceiling),
+            has_failed_before=around.all_rows & (ending.checked_status is not None),
+        )
+        finding, moves = yield from check(around, run)
+        # A closure that raises at the point too has a fault, and not a small domain.
+        if around.any(moves | around.has_left_the_domain):
+            yield Visit(around.lowest_x.where(moves, around.x), around.all_rows)
         return finding
 
-    def _on_rescaling(self, point: Point, finding: Finding) -> Order:
-        lately = abs(self.ending.stall.window_loss - point.loss)
-        return self._go_on(point, finding) if point.loss - finding.lowest.loss > lately else Order()
-
-    def _on_check(self, point: Point, finding: Finding) -> Order:
-        ending = self.ending
-        has_unit_steps = self.options.line_search_fn is None
-        if finding.converged:
-            status = Status.PRECISION_LIMIT
-        elif self._goes_on(point, finding):
-            return self._go_on(point, finding._replace(units=None) if has_unit_steps else finding)
-        elif has_unit_steps and finding.lowest.loss < point.loss:
-            status = Status.STALLED
-        elif finding.is_blocked:
-            status = Status.NON_FINITE
-        elif finding.is_hidden and not finding.gradient_is_wrong:
-            status = Status.STALLED
-        else:
-            status = Status.SEARCH_FAILED
-
-        ending.predicted_decrease, ending.noise = finding.predicted_decrease, finding.noise
-        self._end(Status.UNBOUNDED if self._was_cut_off_by_rounding(point) else status)
-        best = self.objective.lowest
-        is_lost = status in (Status.SEARCH_FAILED, Status.STALLED) and not has_unit_steps
-        if is_lost and best and best.loss < point.loss:
-            return Order(best if self.admits(point, best) else None)
+    def _on_check(self, point: Point, finding: Finding, lowest: Point) -> Order:
+        ending, earning = self.ending, finding.fall_that_earns_a_check()
+        parts = *finding[:4], finding.restarts, finding.goes_on, earning
+        code, predicted, noise, without_effect, restarts, goes_on, fall = self.objective.read(
+            *(part.reshape(()).to(point.x.dtype) for part in parts)
+        )
+        ending.checked_status, ending.loss_to_beat = STATUSES[int(code)], point.loss - fall
+        ending.predicted_decrease, ending.noise = predicted, noise
+        ending.without_effect = int(without_effect)
+        if self.options.line_search_fn is not None:
+            if goes_on:
+                return self._go_on(point, lowest, finding.units[0] if restarts else None)
+            return self._end_as_checked(point, lowest)
+        # Unit steps are the user's to choose, so the check does not take their place.
+        if goes_on and ending.refused_a_step and point.loss - lowest.loss > noise:
+            return self._go_on(point, lowest, None)
+        self._end(Status.STALLED if goes_on and lowest is not point else ending.checked_status)
         return Order()
 
-    def _goes_on(self, point: Point, finding: Finding) -> bool:
-        """After a failed check: whether the last restart, and this check, gained enough.
+    def _end_as_checked(self, point: Point, lowest: Point | None = None) -> Order:
+        """A run that has failed ends at the lowest point that its searches have tried."""
+        status, best, lowest = self.ending.checked_status, self.objective.lowest, lowest or point
+        assert status is not None
+        self._end(status)
+        is_lost = status in (Status.SEARCH_FAILED, Status.STALLED)
+        if is_lost and best and best.loss < lowest.loss and self.admits(point, best):
+            return Order(best)
+        return Order(None if lowest is point else lowest)
 
-        Only a point that will be taken counts. Any other would be found again, for ever.
-        """
-        last, lowest = self.ending.loss_at_restart, finding.lowest
-        loss = lowest.loss if self.admits(point, lowest) else point.loss
-        if self.options.line_search_fn is None:
-            return self.ending.refused_a_step and point.loss - loss > finding.noise
-        if finding.gradient_is_wrong:
-            return last == math.inf or loss < point.loss - CRUMB * abs(point.loss)
-        return loss < last - finding.noise
-
-    def _go_on(self, point: Point, finding: Finding) -> Order:
-        """From the lowest point, and with a new H if the finding has a scaling for it."""
-        ending, lowest = self.ending, finding.lowest
-        moves = lowest.loss < point.loss and self.admits(point, lowest)
-        point = lowest if moves else point
-        ending.loss_at_restart, ending.refused_a_step = point.loss, False
-        ending.stall = Stall.starting_at(point, ending.stall.iterations)
-        self._test_gradient(point)
-        return Order(point if moves else None, finding.units)
+    def _go_on(self, point: Point, lowest: Point, units: Tensor | None) -> Order:
+        """From the lowest point, and with a new H if there are units for it."""
+        ending = self.ending
+        if point.loss - lowest.loss > self.noise.at(point.loss):
+            ending.paid_size = None
+        ending.refused_a_step = False
+        ending.stall = Stall.starting_at(lowest, ending.stall.iterations)
+        self._test_gradient(lowest)
+        return Order(None if lowest is point else lowest, units)
 
     def _enter(self, stage: Stage) -> None:
         self.ending.stage, self.ending.inquiry = stage, Inquiry()
@@ -301,12 +288,3 @@ class Verdict:
         """Whether to test for a missing minimum: once the loss has fallen by half of its digits."""
         fallen = math.sqrt(self.objective.eps) * self.noise.start.loss
         return point.loss <= min(fallen, self.ending.loss_at_ray / FALL_BETWEEN_RAYS)
-
-    def _was_cut_off_by_rounding(self, point: Point) -> bool:
-        """Whether this is a long descent whose slope never eased."""
-        start = self.noise.start
-        far = self.runs_away(point, 1 / math.sqrt(self.objective.eps))
-        has_faded = start.loss - point.loss < FADED * start.grad_norm * point.x_norm
-        if not far or has_faded or point.loss >= -abs(start.loss):
-            return False
-        return self.objective.read(point.gradient.abs().dot(point.x.abs()))[0] > STEEP * -point.loss
