@@ -17,6 +17,7 @@ from . import (
     batch,
     bounds,
     device,
+    everyday,
     fits,
     flat,
     l1,
@@ -32,6 +33,7 @@ from . import (
 )
 
 SUITES = {
+    "everyday": everyday.run,
     "logistic": logistic.float64,
     "float32": logistic.float32,
     "overhead": overhead.run,
