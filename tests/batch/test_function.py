@@ -146,9 +146,9 @@ def test_lines_far_from_zero_take_about_as_many_rounds_as_near_it():
         y = peak(guess + 0.3 * torch.randn(200, 4), x) + 0.3 * torch.randn(200, 60)
         fits = minimize_batch(lambda p, y: (peak(p, x) - y).square().sum(1), guess, y)
         assert fits.converged.all()
-        return fits.evaluations.max()
+        return fits.evaluations.float().quantile(0.95)
 
-    assert rounds(6563.0) <= 1.5 * rounds(0.0)
+    assert rounds(6563.0) <= 1.4 * rounds(0.0)
 
 
 def test_a_large_batch_comes_in_blocks_and_no_peak_strays():

@@ -18,6 +18,13 @@ def test_sizes_that_the_gradient_does_not_share_are_ignored(x):
     assert_near(starting_diagonal(vector(*x), vector(2, 2, 2)), 1)
 
 
+@pytest.mark.parametrize("n", [15, 120])
+def test_random_weights_beside_rare_or_unscaled_columns_get_no_diagonal(n):
+    x, gradient = torch.rand(300, n) - 0.5, torch.randn(300, n) * torch.logspace(-4, 0, n)
+    diagonals = torch.vmap(starting_diagonal)(x, gradient)
+    assert (diagonals.amax(1) > 100 * diagonals.amin(1)).sum() <= 1
+
+
 def test_a_zero_entry_is_free_to_move():
     assert relative_diagonal(vector(0, 3, 1)).tolist() == [9, 9, 1]
 
