@@ -55,6 +55,7 @@ VARIANTS = {
     "turning to BFGS where the valley turns": _rule(max_skew=math.inf),
     "averaging recent decreases for the first trial": _rule(memory=0.0),
     "first trial from the last decrease (1 instead)": _rule(first_trial=lambda *_: 1.0),
+    "predicting the line's minimum": _rule(is_adaptive=False),
     "starting diagonal": _rule(starting_diagonal=lambda _, point: torch.ones_like(point.x)),
     "comparing near-equal losses by their slopes": _patched(
         Noise, "around", lambda *_: Rounding(0.0, 0.0)

@@ -120,8 +120,8 @@ def test_typed_curve_fits_get_true_verdicts(form):
 # Fits that stray onto a plateau, by what leads them off it: a seed, and an index among its fits.
 STRAYING = {
     "the start": (3, 134),  # A growth curve from ones. The others are peaks.
-    "the other sign": (2, 85),
-    "the other sign, but not of the background": (2, 101),
+    "the other sign": (3, 80),
+    "the other sign, but not of the background": (8, 80),
     "an early probe of the scaling": (2, 78),
 }
 

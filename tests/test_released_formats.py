@@ -1,7 +1,7 @@
 """What earlier releases saved still loads. Never regenerate these fixtures.
 
-466fb60 wrote format 1, bd598d5 format 2, 0.2.0 format 3, 0.3.0 format 4, and 0.4.0 format 5.
-Each form holds x, a state_dict, the name of its loss, and H times three probe vectors.
+466fb60 wrote format 1, bd598d5 format 2, 0.2.0 format 3, 0.3.0 format 4, 0.4.0 format 5, and
+0.5.0 format 6. Each form holds x, a state_dict, its loss's name, and H times three probe vectors.
 """
 
 import gzip
@@ -34,6 +34,9 @@ PAPER_4 += ["near the minimum", "unit steps"]
 CASES += [(4, form) for form in PAPER_4]
 FORMS_5 = [*FORMS_4, "within the premise", "lowered", "lowered matrix"]
 CASES += [(5, form) for form in FORMS_5]
+FORMS_6 = ["dense", "carried", "compressed", "with M", "float32", "bounds", "l1", "never stepped"]
+FORMS_6 += ["new objective", "ended"]
+CASES += [(6, form) for form in FORMS_6]
 
 
 def resumed(version, form):
@@ -57,7 +60,7 @@ def test_every_form_loads_with_the_same_H_and_carries_on(version, form):
     assert_near(job.x, 1, 1e-5)
 
 
-@pytest.mark.parametrize("form", FORMS_5)
+@pytest.mark.parametrize("form", FORMS_6)
 def test_what_is_written_today_is_the_format_of_the_fixtures(form):
     job, saved = resumed(FORMAT_VERSION, form)
     written, pinned = job.opt.state_dict(), saved["optimizer"]
@@ -87,7 +90,7 @@ def test_format_1_keeps_its_options(name):
     assert_near(x, 1)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_a_pickled_optimizer_and_its_reports_load(version):
     saved = pickle.loads((FIXTURES / f"pickled_v{version}.pkl").read_bytes())
     opt, report, result = saved["optimizer"], saved["report"], saved["result"]
@@ -96,7 +99,7 @@ def test_a_pickled_optimizer_and_its_reports_load(version):
     assert isinstance(result, MinimizeResult)
     assert result.converged
     assert (result.noise is None) == (result.covariance is None) == (version < 4)
-    assert (result.without_effect, result.check_evaluations) == (0, 0)
+    assert (result.without_effect, result.check_evaluations > 0) == (0, version > 5)
     assert "Converged" in str(result)
     assert_near(result.x, 1)
     assert_near(opt.inverse_hessian(), saved["H"], 1e-14)

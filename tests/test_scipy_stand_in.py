@@ -141,7 +141,7 @@ def test_ftol_is_relative_as_in_lbfgsb():
     )
     changes = -np.diff(losses) / losses[:-1]
     assert (result.success, "ftol" in result.message) == (True, True)
-    assert changes[-1] <= 1e-4 < changes[:-1].min()
+    assert changes[-1] <= 1e-4 < changes[changes != 0][:-1].min()
 
 
 def test_what_callers_always_pass_draws_no_warning():
@@ -213,3 +213,17 @@ def test_scikit_learns_gaussian_process_restarts_from_anywhere():
     model = GaussianProcessRegressor(1.0 * RBF(0.3), alpha=1e-13, **options).fit(x, np.sin(x))
     assert np.inf in starts
     assert np.isfinite(model.log_marginal_likelihood())
+
+
+def test_ftol_does_not_end_a_run_at_an_iteration_that_stays_where_it_was():
+    curvatures, seen = np.logspace(0, 2, 10), []
+
+    def fun(x):
+        return curvatures @ x**2 / 2, curvatures * x
+
+    arguments = {"jac": True, "method": scipy_method, "callback": seen.append}
+    result = scipy.optimize.minimize(
+        fun, np.ones(10), options={"ftol": 1e-12, "L": 10.0}, **arguments
+    )
+    assert (seen[0] == 1).all()
+    assert result.fun < 1e-9

@@ -140,7 +140,7 @@ class _Observer:
         """Return whether to stop."""
         from scipy.optimize import OptimizeResult
 
-        before, self.accepted = self.current.loss, new
+        before, self.accepted = self.current, new
         self.iterations += 1
         try:
             with torch.enable_grad():
@@ -152,8 +152,9 @@ class _Observer:
                     self.callback(new.x.copy())
         except StopIteration:
             return True
-        size = max(abs(before), abs(new.loss), 1.0)
-        self.is_within_ftol = abs(before - new.loss) / size <= (self.ftol or -1.0)
+        # An iteration whose trial rose stays where it was, and goes on from a predicted point.
+        has_moved, size = (before.x != new.x).any(), max(abs(before.loss), abs(new.loss), 1.0)
+        self.is_within_ftol = has_moved and abs(before.loss - new.loss) / size <= (self.ftol or -1)
         return self.is_within_ftol
 
 

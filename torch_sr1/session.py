@@ -12,7 +12,7 @@ from .curvature.given import check_size
 from .curvature.inverse_hessian import InverseHessian
 from .method.direction.descent import Descent
 from .method.loop import Callback, Loop
-from .method.sameness import is_same_objective
+from .method.sameness import has_same_constraints, is_same_objective
 from .method.state import State
 from .method.update.paper import Corrections, first_H
 from .method.update.rule import Rule
@@ -146,6 +146,9 @@ class Session:
             state.noise.eps, state.digits = objective.eps, digits
             if not is_same_objective(state, start, objective):
                 descent, digits.has_more = state.descent, False
+                # Other bounds, or another l1, leave the curvature as it was.
+                if has_same_constraints(state, objective):
+                    descent.on_new_objective()
                 state = State.starting_at(start, objective, descent, corrections)
         state.descent.leave_out_unused(objective)
         self.state = state

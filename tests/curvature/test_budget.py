@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_leaves
 from torch_sr1 import estimate_smoothness, minimize
 from torch_sr1.curvature.inverse_hessian import InverseHessian
 from torch_sr1.method.stopping import stall
+from torch_sr1.method.stopping.verdict import Stage
 
 from ..helpers import NO_TOLERANCES, Job, assert_near, bowl, rosenbrock
 
@@ -72,10 +73,10 @@ def test_two_host_reads_per_iteration_that_accepts_its_first_trial(correction, s
     add = InverseHessian.add_multiple
     counted = mock.patch.object(InverseHessian, "add_multiple", autospec=True, side_effect=add)
     with operations, bulk, counted as lowering:
-        job.solve(max_iter=15, callback=mark)
+        job.solve(max_iter=10, callback=mark)
     calls, reads, lowerings = torch.tensor(marks).diff(dim=0).T
     accepted = calls == (2 if "local_norm" in extra else 1)
-    assert accepted.sum() >= 5
+    assert accepted.sum() >= 4
     assert (reads[accepted] == 2 + lowerings[accepted]).all()
 
 
@@ -140,7 +141,7 @@ def test_a_restart_frees_the_old_H_before_it_fills_the_new():
     job = slow_job(n, history_size=rows // 2, max_iter=30)
     with Allocations() as seen:
         job.step()
-        job.opt._session.state.descent.known.d.neg_()  # As if rounding had made H indefinite.
+        job.opt._session.state.ending.stage = Stage.CHECK
         assert job.step().restarts == 1
     assert seen.peak <= 8 * n * (rows + VECTORS_IN_A_CHECK)
 

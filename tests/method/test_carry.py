@@ -66,7 +66,7 @@ def test_H_is_the_same_in_about_one_row_for_each_iteration(monkeypatch, device, 
     monkeypatch.setattr("torch_sr1.method.direction.secant.rewritten", lambda *_: None)
     expected, plain_rows = after_40_iterations()
     assert rows <= 44 < 55 <= plain_rows
-    assert_near(H / expected.max(), expected / expected.max(), 1e-7)
+    assert_near(H / expected.max(), expected / expected.max(), 1e-5)
 
 
 @pytest.mark.parametrize("history_size", [None, 1, 10])

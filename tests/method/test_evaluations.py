@@ -51,10 +51,14 @@ def units_evaluations(method):
 @pytest.mark.parametrize(
     ("cost", "limit", "parts"),
     [
-        (partial(logistic_evaluations, decades=(0, 2)), 175, ["first trial", "SR1", "scaling"]),
+        (
+            partial(logistic_evaluations, decades=(0, 2)),
+            140,
+            ["first", "SR1", "scaling", "predict"],
+        ),
         (network_loss, 1e-10, ["BFGS"]),
         (units_evaluations, 55, ["starting diagonal"]),
-        (lambda method: chain(100).run(method).evaluations, 1000, ["turning"]),
+        (lambda method: chain(100).run(method).evaluations, 900, ["turning"]),
     ],
     ids=["logistic", "network", "units", "chained Rosenbrock"],
 )

@@ -278,7 +278,7 @@ def test_a_tolerance_ends_the_run_until_it_is_lowered(options, status):
     job = Job(problem.loss, problem.zeros(), **options)
     report = job.solve()
     assert report.status is status
-    assert 1e-8 < report.grad_norm <= 1e-3
+    assert 1e-8 < report.grad_norm <= options.get("tolerance_grad", 1e-2)
     assert (job.step().status, job.opt.report.evaluations) == (status, 1)
     job.opt.param_groups[0].update(NO_TOLERANCES)
     assert job.solve().status is Status.PRECISION_LIMIT

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from torch_sr1.method.search.prediction import Prediction
 
 from ..helpers import NO_TOLERANCES, Job, assert_near, gradient_of, logistic, spd_matrix
 
@@ -95,7 +96,8 @@ def test_lemma_1_each_update_stays_between_A_and_G(device):
     assert_near(G_next, A, 1e-6)
 
 
-def test_the_secant_equation_holds_after_every_update(device, correction):
+def test_the_secant_equation_holds_after_every_update(monkeypatch, device, correction):
+    monkeypatch.setattr(Prediction, "step", lambda *_: None)  # So that u and y can be seen.
     job, checked = Job(device=device, max_iter=1, **correction), 0
     for _ in range(40):
         before = job.x.detach().clone()
@@ -103,7 +105,7 @@ def test_the_secant_equation_holds_after_every_update(device, correction):
             u, y = job.x.detach() - before, job.x.grad - gradient_of(job.fun, before)
             # The measured rule takes a multiple of y, which the losses give it.
             multiple = 1 if correction else u.dot(u) / u.dot(job.H @ y)
-            assert 0.299 < multiple < 4.001
+            assert 0.599 < multiple < 4.001
             assert_near(multiple * job.H @ y, u, 1e-9 * u.norm().item())
             checked += 1
     assert checked > 30

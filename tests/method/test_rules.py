@@ -18,12 +18,13 @@ measured_update = MeasuredRule().update
 
 
 def rule_with(past, kind=SafeguardedRule, M=2.0):
-    return kind(SimpleNamespace(L=1.0, M=M, local_norm="secant", line_search_fn="auto"), None, past)
+    options = SimpleNamespace(L=1.0, M=M, lr=1.0, local_norm="secant", line_search_fn="auto")
+    return kind(options, None, past)
 
 
-def paper_update(pair, tau, kind=PaperRule, premise_may_hold=False):
+def paper_update(pair, tau, kind=PaperRule):
     """The paper's rule, with a past that gives this tau."""
-    past = Corrections(last_r=1 / tau - 1, premise_may_hold=premise_may_hold)
+    past = Corrections(last_r=1 / tau - 1, premise_may_hold=False)
     return rule_with(past, kind).update(pair._replace(probed=0.0))
 
 
@@ -91,7 +92,7 @@ def test_an_indefinite_update_is_avoided_only_under_a_search():
     assert torch.linalg.eigvalsh(applied(literal, IDENTITY, u, y))[0] < 0
 
 
-@pytest.mark.parametrize(("bend", "multiple"), [(0.0, 1.0), (0.4, 1.3), (-9.0, 0.3), (99.0, 4.0)])
+@pytest.mark.parametrize(("bend", "multiple"), [(0.0, 1.0), (0.4, 1.2), (-9.0, 0.6), (99.0, 4.0)])
 def test_the_losses_scale_y_within_limits(bend, multiple):
     u, y = vector(1, 0), vector(2, 1)
     update = measured_update(products(IDENTITY, u, y)._replace(bend=bend))
@@ -109,13 +110,13 @@ def test_the_broyden_peer_is_definite_and_satisfies_the_secant_equation(seed, ex
 
 
 @pytest.mark.parametrize(
-    ("y", "premise_may_hold", "rank"),
-    [((0.4, 0.1), False, 1), ((1.4, 1), False, 1), ((1.3, 1), False, 2), ((1.3, 1), True, 1)],
-    ids=["G above J", "safely definite", "nearly singular", "the same under the premise"],
+    ("y", "rank"),
+    [((0.4, 0.1), 1), ((1.4, 1), 1), ((1.3, 1), 2)],
+    ids=["G above J", "safely definite", "nearly singular"],
 )
-def test_the_safeguard_takes_SR1_wherever_it_is_safe(y, premise_may_hold, rank):
+def test_the_safeguard_takes_SR1_wherever_it_is_safe(y, rank):
     pair = products(IDENTITY, vector(1, 0), vector(*y))
-    assert paper_update(pair, 1.0, SafeguardedRule, premise_may_hold).rank == rank
+    assert paper_update(pair, 1.0, SafeguardedRule).rank == rank
 
 
 @pytest.mark.parametrize(
@@ -128,7 +129,8 @@ def test_L_is_kept_where_lowering_it_would_spoil_too_much(at_stake, loss, shortf
     H = SimpleNamespace(scale=1.0, can_hold=lambda _: True, add_multiple=print)
     pair = products(IDENTITY, vector(1, 0), vector(1 / shortfall, 0))
     rule = rule_with(past, M=1e-12)
-    lowering = rule.enlargement(H, pair._replace(in_metric=100.0, loss=loss))
+    rule.observe(H, pair := pair._replace(in_metric=100.0, loss=loss))
+    lowering = rule.enlargement(H, pair)
     assert (lowering is None) == (past.L == 1) == (past.loss_at_L == 1) == (left_at_stake > 0)
     assert past.steps_at_stake == pytest.approx(left_at_stake)
     rule.restart(vector(1, 1))
@@ -138,5 +140,5 @@ def test_L_is_kept_where_lowering_it_would_spoil_too_much(at_stake, loss, shortf
 def test_steps_that_the_factors_have_erased_do_not_keep_L_from_being_lowered():
     past = Corrections(L=1.0, premise_may_hold=False, loss_at_L=1.0, steps_at_stake=100)
     pair = products(IDENTITY, vector(1, 0), vector(1, 0))._replace(in_metric=1.0, loss=1.0)
-    assert rule_with(past).enlargement(None, pair) is None
+    rule_with(past).observe(None, pair)
     assert past.steps_at_stake == 100 / 2 + 1

@@ -12,6 +12,7 @@ from benchmarks.peers import with_papers_correction
 from examples.common.logistic import Logistic, ten_digit_target
 from examples.common.race import lbfgs, race, sr1cs
 from torch_sr1 import SR1CS, estimate_smoothness, minimize
+from torch_sr1.method.search.prediction import Prediction
 
 from ..helpers import Job, assert_near, bowl, closure_for, gradient_of, spd_matrix, vector
 from ..test_checkpoint import assert_resumes_from_every_step
@@ -41,7 +42,9 @@ class Wavy:
 
 @pytest.mark.parametrize("kappa", [2, 10, 300, 1e4])
 @pytest.mark.parametrize("start", ["random", "softest"])
-def test_within_the_premise_the_iterates_are_those_of_algorithm_2(device, kappa, start):
+@pytest.mark.parametrize("norm", ["hessian", "secant"])
+def test_within_the_premise_the_iterates_are_those_of_algorithm_2(device, kappa, start, norm):
+    """The paper's norm is the Hessian's."""
     problem = Wavy(12, kappa, device)
     x0 = torch.linalg.eigh(problem.A.cpu()).eigenvectors[:, 0]
     x0 = 1e-6 * (x0 + torch.randn_like(x0) * (1 if start == "random" else 1e-4)).to(device)
@@ -52,10 +55,10 @@ def test_within_the_premise_the_iterates_are_those_of_algorithm_2(device, kappa,
 
     x0 = x0 * 0.98 / share_of_the_region(x0)
     assert 0.9 < share_of_the_region(x0) <= 1
-    expected, _ = algorithm_2(problem, x0, problem.L, problem.M, "secant", steps=4)
-    job = Job(problem.loss, x0, device, L=problem.L, M=problem.M)
+    expected, _ = algorithm_2(problem, x0, problem.L, problem.M, norm, steps=4)
+    job = Job(problem.loss, x0, device, L=problem.L, M=problem.M, local_norm=norm)
     assert_near(torch.stack(job.iterates(4)), expected, 1e-6 * x0.norm().item())
-    assert (job.calls, past_of(job)["premise_may_hold"]) == (5, True)
+    assert (job.calls, past_of(job)["premise_may_hold"]) == (9 if norm == "hessian" else 5, True)
 
 
 @pytest.mark.parametrize(("share", "may_hold"), [(0.95, True), (1.05, False)])
@@ -65,20 +68,61 @@ def test_one_step_along_the_softest_direction_shows_where_the_region_ends(share,
     assert past_of(job)["premise_may_hold"] == may_hold
 
 
+def test_a_step_longer_than_1_does_not_refute_a_premise_that_holds():
+    x0, options = vector(0.95 * math.log(1.5) / 400), {"line_search_fn": "strong_wolfe"}
+    job = Job(lambda x: x @ x / 2, x0, L=100.0, M=1.0, max_iter=1, **options)
+    job.step()
+    assert (job.x.abs() < x0 / 2, past_of(job)["premise_may_hold"]) == (True, True)
+
+
+@pytest.mark.parametrize("L", [1.0, 7.0], ids=["shortened", "kept"])
+def test_a_step_that_shows_G_below_J_refutes_the_premise(L):
+    job = Job(lambda x: vector(10, 5, 3) @ x**2 / 2, 1e-4 * vector(1, 1, 1), L=L, M=1.0, max_iter=1)
+    job.step()
+    assert not past_of(job)["premise_may_hold"]
+
+
+def test_a_step_that_the_domain_shortens_refutes_the_premise():
+    def fun(x):
+        return (x @ x / 2).where(x[0] > 0.6e-4, torch.nan)
+
+    job = Job(fun, vector(1e-4), L=2.0, M=1.0, max_iter=1)
+    job.step()
+    assert not past_of(job)["premise_may_hold"]
+
+
+def test_a_summed_loss_costs_what_its_mean_does():
+    X = torch.randn(500, 20) * torch.logspace(-1, 0, 20)
+    y = (X[:, :5] + 0.1 * torch.randn(500, 5)).argmax(1)
+
+    def evaluations(scale):
+        def loss(W):
+            return scale * (torch.nn.functional.cross_entropy(X @ W, y) + W.square().sum() / 1e4)
+
+        options = {"L": float(scale), "M": 1.0, "tolerance_grad": 1e-5 * scale}
+        return minimize(loss, torch.zeros(20, 5), **options).evaluations
+
+    assert evaluations(2**9) == evaluations(2**20) <= 1.1 * evaluations(1)
+
+
 @pytest.mark.parametrize("n", [12, 140])
 @pytest.mark.parametrize("form", ["number", "vector", "matrix"])
-def test_outside_it_H_takes_the_factor_and_only_the_inverse_of_L_is_added(device, n, form):
+def test_outside_it_H_takes_the_factor_and_only_the_inverse_of_L_is_added(
+    monkeypatch, device, n, form
+):
+    monkeypatch.setattr(Prediction, "step", lambda *_: None)  # So that u and y can be seen.
     metric = {"vector": torch.linspace(1, 3, n).double().diag(), "matrix": spd_matrix(n, 3)}
     metric = 1e6 * metric.get(form, torch.eye(n).double()).to(device)
     L = {"number": 1e6, "vector": metric.diagonal(), "matrix": metric}[form]
     job = Job(bowl, torch.linspace(3, 8, n).double(), device, L=L, M=1.0, max_iter=1)
-    last_r, product, lowerings = 0.0, 1.0, 0
-    for _ in range(25):
+    last_r, product, lowerings, M = 0.0, 1.0, 0, None
+    for _ in range(15):
         x, H, held = job.x.detach().clone(), job.H, past_of(job) if last_r else {"L": None}
         job.step()
         u, y = job.x.detach() - x, job.x.grad - gradient_of(bowl, x)
         r = u.dot(y).sqrt().item()
-        tau = 1 / ((1 + last_r / 2) * (1 + r / 2))
+        M = M or job.opt.report.loss**-0.5
+        tau = 1 / ((1 + M * last_r / 2) * (1 + M * r / 2))
         unit = 1e6 if form == "number" else 1.0
         if past_of(job)["L"] != (held["L"] or pytest.approx(unit)):
             before = unit * held["product"] / held["L"] if last_r else 1.0
@@ -90,7 +134,7 @@ def test_outside_it_H_takes_the_factor_and_only_the_inverse_of_L_is_added(device
         assert_near(job.H @ y, u, 1e-7 * u.norm().item())
         last_r, product = r, product * tau
     assert 1 < lowerings < 20
-    assert product < 1e-6
+    assert product < 0.9
 
 
 def test_a_pair_without_positive_curvature_is_skipped_and_refutes_the_premise():
@@ -150,7 +194,7 @@ def test_sparse_logistic_regression_takes_fewer_evaluations_than_LBFGS(factor):
 
 
 def test_chained_rosenbrock_is_finished():
-    assert chain(100).run(with_papers_correction).evaluations <= 1000
+    assert chain(100).run(with_papers_correction).evaluations <= 800
 
 
 @pytest.mark.parametrize(

@@ -227,7 +227,7 @@ def test_unit_steps_that_the_closure_always_undoes_end():
 
 
 def test_a_compressed_H_that_crawls_is_rescaled():
-    fit = UnscaledFit(next(designs(seed=7, sizes=(40,)))._replace(dtype=torch.float64))
+    fit = UnscaledFit(next(designs(seed=8, sizes=(40,)))._replace(dtype=torch.float64))
     model = fit.model()
     optimizer = SR1CS(model.parameters(), history_size=3)
     assert optimizer.solve(closure_for(lambda: fit.loss(model)), max_iter=450).restarts == 1

@@ -116,6 +116,7 @@ def test_a_path_of_penalties_keeps_H_and_is_cheaper_than_starting_anew():
         H, job.opt.param_groups[0]["l1"] = job.H, l1
         assert torch.equal(job.H, H)
         along_the_path += job.solve().evaluations
+        assert (job.opt.report.restarts, torch.linalg.eigvalsh(job.H)[0] > 0) == (0, True)
         anew += minimize(loss, ZEROS, l1=l1).evaluations
         assert_solved(job.x, solution(l1), 1e-6)
     assert along_the_path < anew

@@ -61,41 +61,55 @@ class Loop:
         return ending.status
 
     def _iterate(self) -> None:
-        descent, point = self._state.descent, self._state.point
-        direction = descent.direction_at(point, self._objective)
-        curvature = self._rule.probe(point, direction.d)
+        state, descent = self._state, self._state.descent
+        start, point = state.start, state.point
+        direction = descent.direction_at(start, self._objective)
+        curvature = self._rule.probe(start, direction.d)
 
-        step = self._search.along(point, direction, None if descent.calibrated else descent.H.scale)
+        provisional = None if descent.calibrated else descent.H.scale
+        step = self._search.along(start, point, direction, provisional)
+        state.predicted = None
         if isinstance(step, Miss):
             self._verdict.on_miss(step)
             return
-        if not self._verdict.admits(point, step if isinstance(step, Point) else step.point):
+        if not self._verdict.admits(point, step if isinstance(step, Point) else step.accepted):
             self._verdict.on_refusal()
             return
         if isinstance(step, Point):
             self._jump_to(step)
             self._verdict.on_detour(step)
             return
-        self._state.point = step.point
+        state.point, state.predicted = step.accepted, step.predicted
         self.iterations += 1
 
         pair, update = descent.learn(self._objective, self._rule, step, curvature)
         self._updates_by_rank[update.rank] += 1
 
         self._verdict.on_step(step, pair, update, descent.H.compressions > 0)
+        if descent.has_gone_stale(pair.products) and self._may_replace_H():
+            descent.start_anew(self._rule, self._objective.flat.like)
+            self._on_new_H()
 
     def _inquire(self) -> None:
         """Spend one evaluation on the check, then move or restart H if its result says so."""
         descent, point = self._state.descent, self._state.point
-        before = self._objective.evaluations
+        self._state.predicted, before = None, self._objective.evaluations
         order = self._verdict.inquire(point, descent.H if descent.calibrated else None)
         self._check_evaluations += self._objective.evaluations - before
         if order.move_to is not None:
             self._jump_to(order.move_to)
         if order.restart_in is not None:
             descent.restart(self._rule.restart(self._objective.agreed(order.restart_in)))
-            self._search.forget()
-            self._restarts += 1
+            self._on_new_H()
+
+    def _may_replace_H(self) -> bool:
+        is_iterating = self._state.ending.stage is Stage.ITERATING
+        return is_iterating and self._rule.is_adaptive and self._options.line_search_fn is not None
+
+    def _on_new_H(self) -> None:
+        self._state.predicted = None
+        self._search.forget()
+        self._restarts += 1
 
     def _jump_to(self, point: Point) -> None:
         """Accept a point that does not lie along the direction, and so gives H no update."""

@@ -33,7 +33,7 @@ class Direction(NamedTuple):
 
 
 class Step(NamedTuple):
-    """An accepted step, to point = x + t d."""
+    """A step to point = x + t d, from which the next one starts."""
 
     point: Point
     direction: Direction
@@ -47,6 +47,17 @@ class Step(NamedTuple):
     """Whether the search met its conditions, or was cut short before it could."""
     bend: float = 0.0
     """By how much the losses put the curvature at the step's end above its mean over the step."""
+    evaluated: Point | None = None
+    """If `point` is only predicted, the lowest point that has been evaluated."""
+
+    @property
+    def accepted(self) -> Point:
+        """The point that the user and the check see."""
+        return self.evaluated or self.point
+
+    @property
+    def predicted(self) -> Point | None:
+        return self.evaluated and self.point
 
 
 class Miss(Enum):
@@ -56,6 +67,8 @@ class Miss(Enum):
     """max_eval cut the search short. The next `step()` resumes it."""
     NOISIER_THAN_THOUGHT = auto()
     """The loss showed more noise than was allowed for. The search is repeated with that noise."""
+    MISPREDICTED = auto()
+    """Nothing lower was found from a predicted point. The run goes back to the accepted one."""
     NO_DECREASE = auto()
     """No trial was lower. The check then finds out whether the point is a minimum."""
     RAN_AWAY = auto()

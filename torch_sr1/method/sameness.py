@@ -19,7 +19,7 @@ LEEWAY = 16
 
 def is_same_objective(state: State, start: Point, objective: Objective) -> bool:
     """Whether x, the bounds and l1 are the same, and the loss and gradient are within rounding."""
-    if not (_is_same_box(state.box, objective.box) and are_equal(state.l1, objective.l1)):
+    if not has_same_constraints(state, objective):
         return False
     last, eps = state.point, objective.eps
     change = start.smooth_gradient - last.smooth_gradient
@@ -49,6 +49,10 @@ def is_same_objective(state: State, start: Point, objective: Objective) -> bool:
         abs(start.loss - last.loss) <= noise
         and worth <= state.noise.of_gradient(size) + LEEWAY * by_change
     )
+
+
+def has_same_constraints(state: State, objective: Objective) -> bool:
+    return _is_same_box(state.box, objective.box) and are_equal(state.l1, objective.l1)
 
 
 def _is_same_box(one: Box | None, other: Box | None) -> bool:

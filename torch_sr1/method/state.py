@@ -39,6 +39,13 @@ class State:
     """Whether the losses so far had only float32's digits, which `Objective` records."""
     pace: Pace = field(default_factory=Pace)
     """The recent decrease of the loss, and any unfinished line search. `Search` sets both."""
+    predicted: Point | None = None
+    """The last line's minimum, if it was not evaluated. `Loop` sets it."""
+
+    @property
+    def start(self) -> Point:
+        """Where the next search starts."""
+        return self.predicted or self.point
 
     @classmethod
     def starting_at(

@@ -21,7 +21,7 @@ FLOAT32_EPS = torch.finfo(torch.float32).eps
 
 
 class Point(NamedTuple):
-    """An evaluated x. Its tensors are never changed in place."""
+    """An x with its loss and gradient. Its tensors are never changed in place."""
 
     x: Tensor
     gradient: Tensor
@@ -204,6 +204,18 @@ class Objective:
         if not math.isnan(slope) and (self.lowest is None or value < self.lowest.loss):
             self.lowest = point
         return point, slope, start_slope
+
+    def interpolated(self, start: Point, end: Point, share: float) -> Point:
+        """The point at this share of the way, as if the gradient were linear.
+
+        Nothing is evaluated or read, so the loss and the norms are still those of `end`.
+        """
+        x = start.x.lerp(end.x, share)
+        if box := self.box_at(start):
+            box.clamp_(x)
+        gradient = start.smooth_gradient.lerp(end.smooth_gradient, share)
+        total = _tilted(gradient, self._slope_of_penalty(x, gradient))
+        return end._replace(x=x, gradient=total, without_penalty=self._apart(gradient))
 
     def probe(self, start: Point, x: Tensor) -> Point:
         """A point off the run's way, where the closure may refuse to go. Its loss is then NaN."""

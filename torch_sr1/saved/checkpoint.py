@@ -12,6 +12,7 @@ from torch import Tensor
 from ..curvature.budget import Plan
 from ..curvature.inverse_hessian import InverseHessian
 from ..method.direction.descent import Descent
+from ..method.direction.staleness import Staleness
 from ..method.noise import Noise, Start
 from ..method.outcome import FreeStep
 from ..method.search.search import Pace
@@ -38,7 +39,7 @@ from .schema import (
     written,
 )
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 KEY = "sr1cs"
 TOTALS = {"n_iter": COUNT, "func_evals": COUNT}
 FOREIGN = "this state_dict was not saved by SR1CS: it has no format_version"
@@ -47,6 +48,8 @@ FOREIGN = "this state_dict was not saved by SR1CS: it has no format_version"
 def _schema(n: int) -> dict[str, Any]:
     """The state of an optimizer that has stepped, over n numbers."""
     vector, any_vector = tensor(n), tensor(n, finite=False)  # Bounds may be infinite.
+    sizes = {"loss": FINITE, "grad_norm": NON_NEGATIVE, "x_norm": NON_NEGATIVE}
+    point = Record(Point, x=vector, gradient=vector, **sizes, without_penalty=Nullable(vector))
     return {
         "n": COUNT,
         "trained": [COUNT],
@@ -66,25 +69,20 @@ def _schema(n: int) -> dict[str, Any]:
         },
         "calibrated": FLAG,
         "unused": [COUNT],
+        "staleness": Nullable(Record(Staleness, pairs=COUNT, log_shares=FINITE)),
         "direction": Nullable({"d": any_vector, "slope": NUMBER, "carried": FINITE}),
         "corrections": Record(
             Corrections,
-            **dict.fromkeys(("last_r", "product", "kappa", "lost_digits"), NON_NEGATIVE),
+            **dict.fromkeys(("last_r", "product", "kappa"), NON_NEGATIVE),
             L=Nullable(POSITIVE),
             loss_at_L=Nullable(FINITE),
             steps_at_stake=NON_NEGATIVE,
             premise_may_hold=FLAG,
+            largest_loss=POSITIVE,
             has_restarted=FLAG,
         ),
-        "point": Record(
-            Point,
-            x=vector,
-            gradient=vector,
-            loss=FINITE,
-            grad_norm=NON_NEGATIVE,
-            x_norm=NON_NEGATIVE,
-            without_penalty=Nullable(vector),
-        ),
+        "point": point,
+        "predicted": Nullable(point),
         "noise": Record(
             Noise,
             start=Record(Start, loss=FINITE, grad_norm=NON_NEGATIVE, x_norm=NON_NEGATIVE),
@@ -162,13 +160,14 @@ def _check_header(saved: Any, params: Sequence[Tensor]) -> None:
 def _written(state: State) -> dict[str, Any]:
     """The state as the schema has it, with its tensors live."""
     descent, H = state.descent, state.descent.H
-    direction = descent.known_at(state.point)
+    direction = descent.known_at(state.start)
     parts = {
         "n": H.n,
         "plan": H.plan,
         "H": H.snapshot(),
         "calibrated": descent.calibrated,
         "unused": descent.unused,
+        "staleness": descent.staleness,
         "direction": direction and direction._asdict(),
     }
     fields: dict[str, Any] = written(vars(state) | parts, _schema(H.n))
@@ -185,12 +184,13 @@ def _state_from(fields: dict[str, Any], ending: dict[str, Any] | None, like: Ten
     if any(index >= len(parts["trained"]) for index in unused):
         raise ValueError(f"it has no parameters {unused} to leave unused")
     H = InverseHessian.restore(fields["H"], n, plan, like)
-    known = parts["direction"] and FreeStep(**parts["direction"], gradient=point.smooth_gradient)
+    gradient = (parts["predicted"] or point).smooth_gradient
+    known = parts["direction"] and FreeStep(**parts["direction"], gradient=gradient)
     if known and known.carried and not H.terms.count:
         raise ValueError("its direction names a row of H, and H has none")
-    descent = Descent(H, parts["calibrated"], known, unused)
+    descent = Descent(H, parts["calibrated"], known, unused, staleness=parts["staleness"])
     kept = working.built_ending(_copied(ending, like), point)
-    names = "trained", "box", "l1", "corrections", "point", "noise", "digits", "pace"
+    names = "trained", "box", "l1", "corrections", "point", "predicted", "noise", "digits", "pace"
     return State(descent=descent, ending=kept, **{name: parts[name] for name in names})
 
 

@@ -119,11 +119,20 @@ def _from_format_4(saved: Mapping[str, Any]) -> Mapping[str, Any]:
         "kappa": 1.0,
         # Under the theorem's premise, the product of all factors stays above 2/3.
         "premise_may_hold": head["corrections"]["product"] >= 2 / 3,
-        "lost_digits": 0.0,
         "has_restarted": False,
     }
     solver = saved["solver"]
     return {**saved, "solver": {**solver, "corrections": {**solver["corrections"], **added}}}
 
 
-STEPS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4)
+def _from_format_5(saved: Mapping[str, Any]) -> Mapping[str, Any]:
+    """It knew no prediction, and did not judge an H from another objective."""
+    if checked(saved, {"solver": Nullable({"corrections": {}})}, "sr1cs")["solver"] is None:
+        return saved
+    solver = saved["solver"]
+    corrections = {**solver["corrections"], "largest_loss": 1.0}
+    added = {"predicted": None, "staleness": None, "corrections": corrections}
+    return {**saved, "solver": {**solver, **added}}
+
+
+STEPS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5)

@@ -8,10 +8,11 @@ from ...curvature.budget import Plan
 from ...curvature.inverse_hessian import InverseHessian
 from ...problem.objective import Objective, Point
 from ..outcome import Direction, FreeStep, Step
-from ..update.formulas import SKIP, Update
+from ..update.formulas import SKIP, Products, Update
 from ..update.rule import Rule
 from .box_step import box_step
 from .secant import SecantPair
+from .staleness import Staleness
 
 
 @dataclass
@@ -25,6 +26,8 @@ class Descent:
     """The parameters that H has been decoupled from, because they get no gradient."""
     updating: bool = False
     """True while H changes in place, so that an interrupt there is noticed."""
+    staleness: Staleness | None = None
+    """What is known of an H from another objective, until that is enough to judge it."""
 
     def shape(self, rule: Rule, start: Point) -> None:
         """Give a new H its diagonal, unless L has."""
@@ -78,7 +81,10 @@ class Descent:
         H = self.H
         in_metric = rule.squared_length(H, step.direction.d)
         pair = SecantPair(objective, H, self.calibrated, step, curvature, in_metric)
-        if self.calibrated and pair.is_usable and (enlarge := rule.enlargement(H, pair.products)):
+        is_measured = self.calibrated and pair.is_usable
+        if is_measured:
+            rule.observe(H, pair.products)
+        if is_measured and (enlarge := rule.enlargement(H, pair.products)):
             del pair  # Its vectors would add to the peak.
             self.known, self.updating = None, True
             enlarge()
@@ -101,6 +107,23 @@ class Descent:
             self.known = direction
         return pair, update
 
+    def on_new_objective(self) -> None:
+        if self.calibrated and self.staleness is None:
+            self.staleness = Staleness()
+
+    def has_gone_stale(self, pair: Products) -> bool:
+        if (staleness := self.staleness) is None:
+            return False
+        staleness.record(pair)
+        self.staleness = None if staleness.is_known else staleness
+        return staleness.is_stale
+
+    def start_anew(self, rule: Rule, like: Tensor) -> None:
+        """From the identity, with a size that the next step measures."""
+        H = InverseHessian(self.H.n, self.H.plan, like)
+        self.known, self.H, self.calibrated = None, H, False
+        rule.forget()
+
     def _under_new_H(self, step: Step) -> Step:
         """The same step, with the -Hg at its start taken again."""
         old = step.direction.free
@@ -110,4 +133,4 @@ class Descent:
     def restart(self, units: Tensor) -> None:
         """Start again from diag(units^2)."""
         H = InverseHessian(self.H.n, self.H.plan, units, units=units)
-        self.known, self.H, self.calibrated = None, H, True
+        self.known, self.H, self.calibrated, self.staleness = None, H, True, None

@@ -11,6 +11,10 @@ from ..outcome import FreeStep, Step
 from ..update.formulas import SKIP, Products, Update
 from .carry import InPlane, rewritten
 
+# Hy is a difference of two products with gradients, which stay large where a bound takes them up.
+# If it cancels more than this share of their digits, an update could leave H indefinite.
+MOST_CANCELLED = 3 / 4
+
 
 class Change(NamedTuple):
     """An update, its terms as (v, weight) for weight * v v', and the direction it gives."""
@@ -44,8 +48,11 @@ class SecantPair:
         Hy = Hg + old.d  # Which is -H g_old.
         y = g - old.gradient
         numbers = [d.dot(d), d.dot(Hy), Hy.dot(Hy), y.dot(d), y.dot(Hy), y.dot(y), g.dot(Hy)]
-        numbers += [g.dot(step.point.x), *(n for n in (curvature, in_metric) if n is not None)]
-        d_d, d_Hy, Hy_Hy, y_d, a, yy, g_Hy, g_x, *rest = objective.read(*numbers, sharing=(Hg, Hy))
+        # Without bounds the gradient vanishes as y does, so its size is not needed.
+        numbers += [g.dot(step.point.x), numbers[5] if size is None else g.dot(g)]
+        numbers += [n for n in (curvature, in_metric) if n is not None]
+        read = objective.read(*numbers, sharing=(Hg, Hy))
+        d_d, d_Hy, Hy_Hy, y_d, a, yy, g_Hy, g_x, gg, *rest = read
         dAd = math.nan if curvature is None else rest[0]
         # The search's slope includes that of any penalty.
         self._g_d = step.end_slope if objective.l1 is None else objective.read(g.dot(d))[0]
@@ -58,9 +65,10 @@ class SecantPair:
         probed = t * t * dAd if math.isfinite(dAd) else None
         squared_length = None if in_metric is None else t * t * rest[-1]
         self.products = Products(
-            *products, H.eps, probed, step.bend, squared_length, step.point.loss
+            *products, H.eps, probed, step.bend, squared_length, step.point.loss, t
         )
-        self.is_usable = self.calibrated and math.isfinite(sum(products[:-1]))
+        is_rounding = yy < H.eps ** (2 * MOST_CANCELLED) * gg
+        self.is_usable = self.calibrated and math.isfinite(sum(products[:-1])) and not is_rounding
         self.length = t * math.sqrt(d_d)
         self.radial_slope = g_x
         self._H, self._step = H, step

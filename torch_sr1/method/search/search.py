@@ -1,8 +1,9 @@
-"""How far to go along a direction: the first trial, then a unit step or a line search."""
+"""How far to go along a direction: the first trial, then a unit step, a prediction or a search."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 
@@ -12,13 +13,14 @@ from ..noise import Noise
 from ..outcome import Direction, Miss, Step
 from ..update.rule import Rule
 from .line_search import MAX_TRIALS, STRONG, LineSearch, Trial, bend_between, change_between
+from .prediction import Prediction, Tried
 
 # The length of the first trial while H has no size. Under diag(x^2) it is a relative change,
 # and a change of 100% can put a parameter on zero, or a fitted peak beyond the data.
 FIRST_STEP = 0.3
 
-# A search returns a `Point` when the closure has itself changed the parameters, as by clamping.
-# That point is not on the line, so it gives no secant pair.
+# A search returns a `Point` that is lower but gives no secant pair, as when the closure has itself
+# moved the parameters off the line.
 Outcome = Step | Point | Miss
 
 
@@ -45,13 +47,18 @@ class Search:
     noise: Noise
     runs_away: Callable[[Point], bool]
 
-    def along(self, start: Point, direction: Direction, provisional: float | None) -> Outcome:
-        """Search from `start`. `provisional` is the arbitrary scale of a new H, or else None."""
+    def along(
+        self, start: Point, accepted: Point, direction: Direction, provisional: float | None
+    ) -> Outcome:
+        """Search from `start`, which is the `accepted` point or a predicted one.
+
+        `provisional` is the arbitrary scale of a new H, or else None.
+        """
         t = min(self._first_trial(start, direction, provisional), direction.longest)
         if self.options.line_search_fn is None:
             outcome = self._unit_step(start, direction, t)
         else:
-            outcome = self._line_search(start, direction, t, provisional is None)
+            outcome = self._predict_or_search(start, accepted, direction, t, provisional is None)
         self.pace.pauses = self.pace.pauses + 1 if outcome is Miss.OUT_OF_EVALUATIONS else 0
         if self.pace.pauses > MAX_TRIALS:
             # A search that max_eval interrupts counts its trials anew in every step(), so without
@@ -82,8 +89,7 @@ class Search:
             t = self.rule.first_trial(slope, pace.decrease)
         return self.options.lr * t
 
-    def _try(self, start: Point, direction: Direction, t: float) -> tuple[Point, Trial, Trial]:
-        """Return the point at t, its trial, and the trial at 0."""
+    def _try(self, start: Point, direction: Direction, t: float) -> Tried:
         # A step that should end on a bound goes a rounding past it, so that clamping puts it on
         # the bound exactly.
         over = 1 + 4 * torch.finfo(start.x.dtype).eps if t >= direction.longest else 1
@@ -91,7 +97,7 @@ class Search:
         point, slope, start_slope = self.objective.evaluate(x, direction.d, start)
         # `evaluate` hands back this very tensor unless the closure has moved the parameters.
         trial = Trial(t, point.loss, slope, on_line=point.x is x)
-        return point, trial, Trial(0.0, start.loss, start_slope)
+        return Tried(point, trial, Trial(0.0, start.loss, start_slope))
 
     def _unit_step(self, start: Point, direction: Direction, t: float) -> Outcome:
         """Take the step as it is, shortened only as far as it takes to stay finite."""
@@ -110,10 +116,23 @@ class Search:
                 return Miss.OUT_OF_EVALUATIONS
         return Miss.NO_DECREASE
 
-    def _line_search(
-        self, start: Point, direction: Direction, t: float, calibrated: bool
+    def _predict_or_search(
+        self, start: Point, accepted: Point, direction: Direction, t: float, calibrated: bool
     ) -> Outcome:
-        point, trial, origin = self._try(start, direction, t)
+        first = self._try(start, direction, t)
+        line = Prediction(self.objective, start, accepted, direction, self.noise.around(start.loss))
+        # A probe of the Hessian is a small difference from the start's gradient, so needs it exact.
+        predicts = calibrated and self.rule.is_adaptive and not self.rule.probe_evaluations
+        if predicts and (step := line.step(first)):
+            return step
+        if start is not accepted:
+            return line.short_search(first, partial(self._try, start, direction))
+        return self._line_search(start, direction, first, calibrated)
+
+    def _line_search(
+        self, start: Point, direction: Direction, tried: Tried, calibrated: bool
+    ) -> Outcome:
+        point, trial, origin = tried
         if not origin.slope < 0:
             return Miss.NO_DECREASE  # Rounding has made H indefinite, or the slope has underflowed.
         rounding = self.noise.around(start.loss)

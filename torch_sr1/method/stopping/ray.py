@@ -6,7 +6,6 @@ it underflows. Two evaluations on the ray through x settle it.
 
 from typing import TypeVar
 
-import torch
 from torch import Tensor
 
 from .probes import REACH, Evidence, Probing, Surroundings, dot, has_any, largest_of

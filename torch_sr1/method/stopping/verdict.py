@@ -121,7 +121,7 @@ class Verdict:
         self._enter(Stage.CHECK)
 
     def on_step(self, step: Step, pair: SecantPair, update: Update, compressed: bool) -> None:
-        stall, point, options = self.ending.stall, step.point, self.options
+        stall, point, options = self.ending.stall, step.accepted, self.options
         moved_x, eager = self._moved_x(step, pair.length), options.tolerance_change is None
         stall.record_step(point, step.change, step.trials, moved_x, self.noise, eager)
         if options.line_search_fn:
@@ -138,11 +138,11 @@ class Verdict:
             self._enter(Stage.CHECK)
         elif compressed and stall.is_rescaling_due and options.line_search_fn:
             self._enter(Stage.RESCALING)
-        elif self._is_ray_due(point) and looks_like_a_tail(point.loss, pair.radial_slope):
+        elif self._is_ray_due(point) and looks_like_a_tail(step.point.loss, pair.radial_slope):
             self._enter(Stage.RAY)
 
     def on_detour(self, point: Point) -> None:
-        """The closure has moved the parameters off the line, which teaches H nothing."""
+        """The run has moved, but not by a step that H could learn from."""
         self.ending.stall.record_update(learned=False, search_failed=False)
         if not self._test_gradient(point) and self.ending.stall.is_stalled:
             self._enter(Stage.CHECK)

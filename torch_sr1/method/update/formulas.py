@@ -35,6 +35,8 @@ class Products(NamedTuple):
     """The squared length of u in the rule's own metric, if it has one."""
     loss: float = 0.0
     """At the step's end."""
+    t: float = 1.0
+    """The step's length, as a multiple of d."""
 
     def with_y_times(self, s: float) -> "Products":
         a, b, c, uu, u_Hy, Hy_Hy, yy = self[:7]

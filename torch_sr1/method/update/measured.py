@@ -12,8 +12,8 @@ EXPECTED_DECREASE = 1.85
 MEMORY = 1 / 3
 # The two losses show how the curvature changed along the step. That change is extrapolated to this
 # many half steps past the step's middle, but the result stays within these factors of the mean.
-AHEAD = 1.5
-LEAST_BEND, MOST_BEND = 0.3, 4.0
+AHEAD = 1.0
+LEAST_BEND, MOST_BEND = 0.6, 4.0
 # How far tau = 1 must lie outside [b/a, c/b] for a plain SR1 update. Close to that interval
 # H+ is almost singular or has one huge eigenvalue, and the next searches pay for it.
 MARGIN = 0.25

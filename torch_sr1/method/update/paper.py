@@ -54,10 +54,10 @@ class Corrections:
     """The largest lower bound on the condition number that a step has given."""
     premise_may_hold: bool = True
     """False once a step has shown that the run lies outside the theorem's region."""
-    lost_digits: float = 0.0
-    """By how many powers of ten the corrections have shrunk H in all."""
+    largest_loss: float = 1.0
+    """Since then, and at least 1."""
     has_restarted: bool = False
-    """Whether H has been replaced by one in measured units, in which the option L has no part."""
+    """Whether H has been replaced by one in which the option L has no part."""
 
 
 class PaperRule(Rule):
@@ -67,6 +67,14 @@ class PaperRule(Rule):
         self._M = options.M or 0.0
         self._objective, self._past = objective, past
         self.probe_evaluations = int(options.local_norm == "hessian" and self._M > 0)
+
+    @property
+    def M(self) -> float:
+        return self._M
+
+    @property
+    def is_adaptive(self) -> bool:
+        return False
 
     def first_trial(self, slope: float, decrease: float) -> float:
         """Line 3."""
@@ -92,7 +100,7 @@ class PaperRule(Rule):
 
     def _r_and_tau(self, pair: Products) -> tuple[float, float]:
         """Line 5. Without a probe, r is the norm in J_k."""
-        M, last_r = self._M, self._past.last_r
+        M, last_r = self.M, self._past.last_r
         r = math.sqrt(max(0.0, pair.b if pair.probed is None else pair.probed))
         return r, 1 / ((1 + M * last_r / 2) * (1 + M * r / 2))
 

@@ -18,6 +18,11 @@ class Rule(ABC):
     probe_evaluations = 0
     """The closure calls that `probe` takes."""
 
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether the iterates may leave the paper's, by a prediction or by dropping a stale H."""
+        return True
+
     def starting_diagonal(self, point: Point) -> Tensor:
         """The shape of a small H for which no L is given."""
         return starting_diagonal(point.x, point.gradient)
@@ -46,6 +51,9 @@ class Rule(ABC):
         """That of d in the rule's own metric, if it has one. See `Products.in_metric`."""
         return None
 
+    def observe(self, H: InverseHessian, pair: Products) -> None:  # noqa: B027
+        """Take note of a step, before H changes."""
+
     def enlargement(self, H: InverseHessian, pair: Products) -> Callable[[], None] | None:
         """What adds to H before `update`, if the step has shown H to be far too small."""
         return None
@@ -53,6 +61,9 @@ class Rule(ABC):
     @abstractmethod
     def update(self, pair: Products) -> Update:
         """How H takes in an accepted step."""
+
+    def forget(self) -> None:  # noqa: B027
+        """H starts anew, without a size."""
 
     def restart(self, units: Tensor) -> Tensor:
         """Forget the old H. From the measured units, return those of the new one."""

@@ -1,13 +1,14 @@
 """What lets the paper's method start anywhere. It applies whenever there is a line search.
 
 The paper's theorem has the premise M lambda kappa <= ln(3/2) / 4, where lambda is the gradient's
-norm in the inverse Hessian and kappa = L / mu. Every step gives lower bounds on both. Until they
-refute the premise, the iterates are Algorithm 2's. From then on the paper's factor is still taken
-at every step, and three things change:
+norm in the inverse Hessian and kappa = L / mu. Every step gives lower bounds on both. Until a
+step refutes the premise, the iterates are Algorithm 2's, with the norm that `local_norm` names.
+From then on the paper's factor is still taken at every step, and four things change:
 
 1. L is lowered when a step finds far less curvature than G assumes in unexplored directions.
-2. A search's first trial is the default rule's.
+2. The search is the default rule's, with its first trial and its prediction.
 3. Where SR1 would leave H indefinite or nearly singular, the update is BFGS.
+4. M applies to the loss divided by its largest value, if that is above 1.
 """
 
 import math
@@ -29,11 +30,9 @@ from .paper import Corrections, PaperRule
 PREMISE = math.log(3 / 2) / 4
 # Lowering L adds to H in every direction, so it spoils part of what H has learnt. It pays only if
 # the curvature along a step is this many times below G's in the unexplored directions,
-LEAST_LOWERING = 30.0
+LEAST_LOWERING = 10.0
 # and if G is also this many times too large along the step itself.
 LEAST_SHORTFALL = 1.5
-# A matrix L has evened out the curvatures already, so there is less to spoil.
-LEAST_LOWERING_OF_A_MATRIX = 15.0
 # What H has learnt in k steps takes about k more to learn again. So once the loss has levelled off,
 # L is lowered only if that would cost fewer steps than this, beyond those that keeping L has lost.
 # Without a penalty the curvature of fitted rows falls for ever, and a logistic regression would
@@ -41,10 +40,6 @@ LEAST_LOWERING_OF_A_MATRIX = 15.0
 CHEAP_TO_RELEARN = 40
 # The loss has levelled off if it has fallen by less than this share since L was set.
 LEVELLED_OFF = 1 / 2
-# M belongs to the scale of the loss. Once the factors have shrunk H by this many powers of ten, M
-# is evidently meant for a far smaller loss, and erases each update before the next can build on it.
-# M then applies to the loss divided by its own size.
-MOST_LOST_DIGITS = 100
 # In measured units, a row of the Hessian has a length of about 1, so its top eigenvalue is at most
 # about sqrt(n). A restart puts G this many times above that, or most updates would be indefinite.
 RESTART_MARGIN = 10
@@ -79,12 +74,20 @@ class SafeguardedRule(DefiniteSR1):
 
     def __init__(self, options: Options, objective: Objective, past: Corrections) -> None:
         super().__init__(options, objective, past)
-        self._given_M, self._default, self._has_just_lowered = self._M, MeasuredRule(), False
+        self._default, self._has_just_lowered = MeasuredRule(), False
         L, self._matrix = options.L, None
         if isinstance(L, Tensor) and L.ndim == 2:
             self._matrix = converted(L, objective.flat.like)
+        self._lr = options.lr
         if L is None:
             past.premise_may_hold = False  # Nothing says that G starts above the Hessian.
+
+    @property
+    def is_adaptive(self) -> bool:
+        return not self._past.premise_may_hold
+
+    def forget(self) -> None:
+        vars(self._past).update(vars(Corrections(premise_may_hold=False, has_restarted=True)))
 
     def shape(self, H: InverseHessian, point: Point) -> None:
         """The diagonal becomes H's units, so that lowering L keeps to it."""
@@ -106,34 +109,46 @@ class SafeguardedRule(DefiniteSR1):
         d = d if H.units is None else d / H.units
         return d.dot(d)
 
-    def enlargement(self, H: InverseHessian, pair: Products) -> Callable[[], None] | None:
-        """Test the premise, and outside it lower L to the curvature along this step."""
+    def observe(self, H: InverseHessian, pair: Products) -> None:
         past = self._past
         if past.L is None:
             past.L, past.product = 1 / H.scale, 1.0
         if past.loss_at_L is None:
             past.loss_at_L = pair.loss
-        if past.lost_digits > MOST_LOST_DIGITS:
-            self._M = self._given_M / math.sqrt(max(1.0, abs(pair.loss)))
-        r, tau = self._r_and_tau(pair)
-        past.steps_at_stake = tau * past.steps_at_stake + 1  # The factor erases old steps' work.
-        if pair.b <= 0 or tau == 0:
-            past.premise_may_hold = False  # The loss is not strongly convex, or r has overflowed.
-            return None
-        assert pair.in_metric is not None
-        inverse_curvature = pair.in_metric / pair.b
-        if past.premise_may_hold:
-            past.kappa = max(past.kappa, past.L * inverse_curvature)
-            # By Cauchy-Schwarz, lambda >= -g'u / |u|_x, and |u|_x^2 <= (1 + M r / 2) b.
-            least_lambda = pair.c / math.sqrt((1 + self._M * r / 2) * pair.b)
-            past.premise_may_hold = self._M * least_lambda * past.kappa <= PREMISE
+        past.premise_may_hold = past.premise_may_hold and self._agrees_with_the_premise(pair)
+        if not past.premise_may_hold:
+            past.largest_loss = max(past.largest_loss, abs(pair.loss))
+        # Each factor erases a share of the work of the steps before it.
+        past.steps_at_stake = self._r_and_tau(pair)[1] * past.steps_at_stake + 1
 
+    @property
+    def M(self) -> float:
+        """It belongs to the scale of the loss, so on a sum each factor would erase the updates."""
+        return super().M / math.sqrt(self._past.largest_loss)
+
+    def _agrees_with_the_premise(self, pair: Products) -> bool:
+        """Under it the loss is strongly convex, unit steps descend, and G / tau lies above J."""
+        past, (r, tau) = self._past, self._r_and_tau(pair)
+        if pair.b <= max(0.0, tau * pair.a) or pair.t < min(1.0, self._lr):
+            return False
+        assert past.L is not None and pair.in_metric is not None
+        past.kappa = max(past.kappa, past.L * pair.in_metric / pair.b)
+        # By Cauchy-Schwarz, lambda >= -g'u / |u|_x. Here -g'u = c / t, |u|_x^2 <= (1 + M r / 2) b.
+        least_lambda = pair.c / pair.t / math.sqrt((1 + self.M * r / 2) * pair.b)
+        return self.M * least_lambda * past.kappa <= PREMISE
+
+    def enlargement(self, H: InverseHessian, pair: Products) -> Callable[[], None] | None:
+        """Outside the premise, lower L to the curvature along this step."""
+        past, (_, tau) = self._past, self._r_and_tau(pair)
+        if past.premise_may_hold or pair.b <= 0 or tau == 0:
+            return None
+        assert past.L is not None and past.loss_at_L is not None and pair.in_metric is not None
+        inverse_curvature = pair.in_metric / pair.b
         # The multiple of the metric's inverse that H holds, and the one that tau would bring down
         # to the inverse curvature.
         held, wanted = past.product / past.L, inverse_curvature / tau
-        least = LEAST_LOWERING if self._metric is None else LEAST_LOWERING_OF_A_MATRIX
-        is_too_small = wanted > least * held and pair.c > LEAST_SHORTFALL * tau * pair.b
-        if past.premise_may_hold or not is_too_small or not H.can_hold(wanted / H.scale):
+        is_too_small = wanted > LEAST_LOWERING * held and pair.c > LEAST_SHORTFALL * tau * pair.b
+        if not is_too_small or not H.can_hold(wanted / H.scale):
             return None
         past.steps_at_stake -= pair.c / (tau * pair.b)
         has_levelled_off = past.loss_at_L - pair.loss < LEVELLED_OFF * abs(past.loss_at_L)
@@ -150,14 +165,10 @@ class SafeguardedRule(DefiniteSR1):
         return None if self._past.has_restarted else self._matrix
 
     def _line_7(self, pair: Products, tau: float) -> Update:
-        past = self._past
-        past.lost_digits -= math.log10(tau) if tau else -math.inf
         # Lowering L changes c by an unknown amount.
         knows_c, self._has_just_lowered = not self._has_just_lowered, False
-        margin = 0.0 if past.premise_may_hold else MARGIN
-        if pair.b > tau * pair.a or (knows_c and (1 - margin) * tau * pair.b > pair.c):
+        if pair.b > tau * pair.a or (knows_c and (1 - MARGIN) * tau * pair.b > pair.c):
             return super()._line_7(pair, tau)
-        # The corrected G lies below J along u, which the premise rules out. G + yy'/b lies above
-        # it there, and the SR1 update of that matrix is the BFGS update of G.
-        past.premise_may_hold = False
+        # The corrected G lies below J along Hy, but not clearly so along u, so SR1 would leave H
+        # indefinite or nearly singular. BFGS is the SR1 update of G + yy'/b, corrected further.
         return bfgs(pair, tau)
