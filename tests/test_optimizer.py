@@ -94,6 +94,17 @@ def test_a_compiled_function_may_call_step(correction):
     assert torch.equal(job.x, twin.x)
 
 
+@IGNORE_TORCH_INTERNALS
+@pytest.mark.parametrize("method", ["step", "solve", "covariance"])
+def test_compiling_a_method_changes_nothing(method):
+    job, twin, graphs = Job(bowl), Job(bowl), []
+    torch.compiler.reset()
+    compiled = torch.compile(getattr(job.opt, method), backend=lambda g, _: graphs.append(g) or g)
+    ours, plain = compiled(job.closure), getattr(twin.opt, method)(twin.closure)
+    assert ours == plain if method == "solve" else torch.equal(ours, plain)
+    assert (torch.equal(job.x, twin.x), graphs) == (True, [])
+
+
 @pytest.mark.parametrize("with_closure", [False, True])
 def test_grad_scaler_is_refused_with_the_reason(with_closure):
     x = torch.zeros(3, requires_grad=True)

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+
 from torch_sr1.method.search.prediction import Prediction
 
 from ..helpers import NO_TOLERANCES, Job, assert_near, gradient_of, logistic, spd_matrix

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import wraps
 from numbers import Real
 from typing import Any, TypeVar, cast
 
@@ -35,7 +36,15 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 def uncompiled(function: Function) -> Function:
     """Keep torch.compile out of a function that branches on losses. Compiled models still are."""
-    return cast(Function, torch.compiler.disable(function))
+    disabled = torch.compiler.disable(function)
+
+    # Given `disabled` itself, torch.compile would unwrap it, and torch 2.6 would lose a method's
+    # `self` on the way.
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return disabled(*args, **kwargs)
+
+    return cast(Function, call)
 
 
 class Closure:
