@@ -273,6 +273,15 @@ def test_running_totals_are_kept_where_LBFGS_keeps_them():
         assert list(opt.state.values()) == [{"n_iter": 8, "func_evals": calls}]
 
 
+@pytest.mark.parametrize(
+    "copied", [copy.copy, copy.deepcopy, lambda o: pickle.loads(pickle.dumps(o))]
+)
+def test_the_defaults_of_a_copy_make_a_new_optimizer(copied):
+    job = Job(L=3.0, M=1.0)
+    defaults = dict(job.opt.defaults)
+    assert SR1CS([job.x], **copied(job.opt).defaults).defaults == defaults == job.opt.defaults
+
+
 def test_get_state_dict_leaves_the_optimizer_as_it_was():
     model = torch.nn.Linear(2, 1)
     opt = SR1CS(model.parameters())

@@ -317,6 +317,8 @@ class SR1CS(torch.optim.Optimizer):
             super().__setstate__(
                 {"defaults": state["defaults"], "state": defaultdict(dict), "param_groups": []}
             )
+            # The base class adds this, which the constructor does not take.
+            del self.defaults["differentiable"]
             self._constructed = True
         # A format that knew no bounds, or no l1, leaves this optimizer's as they are.
         for group, present in zip(groups, self.param_groups or groups, strict=True):
