@@ -273,6 +273,19 @@ def test_running_totals_are_kept_where_LBFGS_keeps_them():
         assert list(opt.state.values()) == [{"n_iter": 8, "func_evals": calls}]
 
 
+def test_the_totals_count_during_a_step_that_saves_checkpoints():
+    job, seen, saved = Job(), [], []
+
+    def closure():
+        seen.append(dict(job.opt.state[job.x]))
+        return job.closure()
+
+    report = job.opt.solve(closure, 8, callback=lambda _: saved.append(job.opt.state_dict()))
+    assert [totals["func_evals"] for totals in seen] == list(range(report.evaluations))
+    assert {totals["n_iter"] for totals in seen} == set(range(8))
+    assert [checkpoint["state"][0]["n_iter"] for checkpoint in saved] == list(range(1, 9))
+
+
 @pytest.mark.parametrize(
     "copied", [copy.copy, copy.deepcopy, lambda o: pickle.loads(pickle.dumps(o))]
 )

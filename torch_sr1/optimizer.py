@@ -275,6 +275,8 @@ class SR1CS(torch.optim.Optimizer):
         """A copy of the optimizer's state, which later steps do not change."""
         # H is not per parameter, so it visits `self.state` only to be packed: after the user's
         # pre-hooks, and before their post-hooks.
+        first, totals = self._parameters()[0], self._totals()
+        self.state[first] = dict(totals)  # The saved counts must stand still.
         try:
             with (
                 self.register_state_dict_pre_hook(lambda _: self.state.update(self._saved())),
@@ -286,7 +288,7 @@ class SR1CS(torch.optim.Optimizer):
                 return super().state_dict()
         finally:
             self.state.pop(checkpoint.KEY, None)  # type: ignore[call-overload]
-            self.state[self._parameters()[0]] = dict(self._totals())
+            self.state[first] = totals
 
     def __getstate__(self) -> dict[str, Any]:
         session = self._session

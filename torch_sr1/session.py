@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -90,14 +91,15 @@ class Session:
             self._warn_of_compression(options)
             return callback is not None and callback(report)
 
-        max_iter, loop = max_iter or options.max_iter, None
-        try:
-            with objective.closure.arithmetic():
-                loop = self._begin(setting, objective, make_rule, max_iter)
-                self.report = loop.run(max_iter, None if callback is None else after_iteration)
-        finally:
-            totals["n_iter"] += loop.iterations if loop else 0
-            totals["func_evals"] += objective.evaluations
+        def count(name: str) -> None:
+            totals[name] += 1  # At once, since users read them inside the closure.
+
+        max_iter = max_iter or options.max_iter
+        objective.closure.after_call = partial(count, "func_evals")
+        with objective.closure.arithmetic():
+            state, rule = self._begin(setting, objective, make_rule, max_iter)
+            loop = Loop(state, objective, options, rule, on_iteration=partial(count, "n_iter"))
+            self.report = loop.run(max_iter, None if callback is None else after_iteration)
         self._warn_of_compression(options)
         if objective.closure_moves_x:
             self._warn_once(
@@ -126,7 +128,7 @@ class Session:
 
     def _begin(
         self, setting: Setting, objective: Objective, make_rule: RuleMaker, max_iter: int
-    ) -> Loop:
+    ) -> tuple[State, Rule]:
         """Evaluate the parameters as they stand, and keep as much of the state as still holds."""
         state = self._usable_state(setting)
         if self.ranks is not None:
@@ -152,7 +154,7 @@ class Session:
                 state = State.starting_at(start, objective, descent, corrections)
         state.descent.leave_out_unused(objective)
         self.state = state
-        return Loop(state, objective, setting.options, rule)
+        return state, rule
 
     def _usable_state(self, setting: Setting) -> State | None:
         """The state so far, under this plan and on this device, if it suits the parameters."""

@@ -18,12 +18,20 @@ Callback = Callable[[Report], object]
 class Loop:
     """One call of `step()` or `solve()`, which advances `state`."""
 
-    def __init__(self, state: State, objective: Objective, options: Options, rule: Rule) -> None:
+    def __init__(
+        self,
+        state: State,
+        objective: Objective,
+        options: Options,
+        rule: Rule,
+        on_iteration: Callable[[], None],
+    ) -> None:
         self._state, self._objective, self._options, self._rule = state, objective, options, rule
         self._verdict = Verdict(objective, options, state.ending, state.noise)
         self._search = Search(
             objective, options, rule, state.pace, state.noise, self._verdict.runs_away
         )
+        self._on_iteration = on_iteration
         self._updates_by_rank: Counter[int] = Counter()
         self.iterations = self._restarts = self._check_evaluations = 0
 
@@ -79,8 +87,8 @@ class Loop:
             self._jump_to(step)
             self._verdict.on_detour(step)
             return
-        state.point, state.predicted = step.accepted, step.predicted
-        self.iterations += 1
+        self._accept(step.accepted)
+        state.predicted = step.predicted
 
         pair, update = descent.learn(self._objective, self._rule, step, curvature)
         self._updates_by_rank[update.rank] += 1
@@ -111,10 +119,14 @@ class Loop:
         self._search.forget()
         self._restarts += 1
 
-    def _jump_to(self, point: Point) -> None:
-        """Accept a point that does not lie along the direction, and so gives H no update."""
+    def _accept(self, point: Point) -> None:
         self._state.point = point
         self.iterations += 1
+        self._on_iteration()
+
+    def _jump_to(self, point: Point) -> None:
+        """Accept a point that does not lie along the direction, and so gives H no update."""
+        self._accept(point)
         self._updates_by_rank[0] += 1
 
     def _report(self, status: Status) -> Report:

@@ -56,6 +56,7 @@ class Closure:
             )
         self.calls = 0
         self.first_result: Any = None
+        self.after_call: Callable[[], None] = lambda: None
         self._function, self._flat = function, flat
         device = flat.device.type
         self._in_autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(
@@ -78,12 +79,15 @@ class Closure:
             p.grad = None
         self.calls += 1
         self.forget_casts()
-        with torch.set_grad_enabled(True):
-            if self._in_autocast:
-                with torch.autocast(self._flat.device.type):
+        try:
+            with torch.set_grad_enabled(True):
+                if self._in_autocast:
+                    with torch.autocast(self._flat.device.type):
+                        result = self._function()
+                else:
                     result = self._function()
-            else:
-                result = self._function()
+        finally:
+            self.after_call()
         if self.calls == 1:
             self.first_result = result
         return self._as_loss(result), self._flat.read_gradient()
