@@ -115,14 +115,23 @@ def test_grad_scaler_is_refused_with_the_reason(with_closure):
     assert opt.solve(closure).converged
 
 
-def test_python_W_error():
-    program = (
-        "import torch, torch_sr1\n"
-        "print(torch_sr1.minimize(lambda x: (x - 1).cosh().sum(), torch.zeros(3)).converged)"
-    )
-    command = [sys.executable, "-W", "error", "-c", program]
+def test_nothing_warns_even_in_a_notebook_without_ipywidgets():
+    program = """
+import sys, types, torch._dynamo
+for name in [name for name in sys.modules if name.startswith("tqdm")]:
+    del sys.modules[name]
+sys.modules["ipywidgets"] = None
+sys.modules["ipykernel.zmqshell"] = types.ModuleType("zmqshell")
+sys.modules["IPython"] = types.ModuleType("IPython")
+sys.modules["IPython"].get_ipython = type("ZMQInteractiveShell", (), {})
+from torch_sr1 import minimize, minimize_batch
+assert minimize_batch(lambda x: (x - 1).cosh(), torch.zeros(3)).converged.all()
+print(minimize(lambda x: (x - 1).cosh().sum(), torch.zeros(3)).converged)
+"""
+    # As errors, tqdm would swallow its own warnings.
+    command = [sys.executable, "-W", "always", "-c", program]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert result.stdout == "True\n"
+    assert (result.stdout, result.stderr) == ("True\n", "")
 
 
 def test_a_callback_sees_each_iteration_and_can_stop_the_run(correction):

@@ -11,7 +11,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
-from tqdm.auto import tqdm
 
 from .curvature.given import check_shape, factors_of
 from .measure.covariance import MATRICES
@@ -35,6 +34,7 @@ from .problem.group_options import PLAIN_FORM_OF, FlatOptions, plain_sides
 from .problem.objective import Objective
 from .problem.parameters import FlatParameters
 from .problem.penalty import plain_l1
+from .problem.progress import progress_bar
 from .problem.ranks import Ranks
 from .report import Report
 from .saved import checkpoint
@@ -202,7 +202,7 @@ class SR1CS(torch.optim.Optimizer):
         if callback is not None and not callable(callback):
             raise ValueError(f"callback must be None or a function of a Report; got {callback!r}")
         if progress:
-            with tqdm(desc="SR1CS") as bar:
+            with progress_bar(is_shown=True) as bar:
 
                 def show(report: Report) -> object:
                     text = f"loss={report.loss:.8g}, grad_norm={report.grad_norm:.2e}"

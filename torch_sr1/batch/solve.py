@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ..curvature.diagonal import starting_diagonal
 from ..measure.covariance import inverses_of_hessians
@@ -20,6 +19,7 @@ from ..problem.bounds import read_box
 from ..problem.box import Box
 from ..problem.closure import uncompiled
 from ..problem.parameters import FlatParameters
+from ..problem.progress import progress_bar
 from ..report import CONVERGED, BatchResult, Status
 from .check import check_rows
 from .function import RowFunction
@@ -85,7 +85,7 @@ def minimize_batch(
 
     box = box and Box(*(side.view(count, n) for side in box))
     whole, parts = RowFunction(fun, x0, tensors, box), []
-    with torch.no_grad(), tqdm(desc="SR1CS", total=count, disable=not progress) as bar:
+    with torch.no_grad(), progress_bar(progress, count) as bar:
         for start in range(0, count or 1, size):
             chunk = slice(start, start + size)
             rows = Rows(whole.chunk(chunk), flat.dtype)
