@@ -81,6 +81,24 @@ def test_tol_and_options():
 
 
 @pytest.mark.parametrize(
+    "arguments",
+    [
+        *({"constraints": empty} for empty in ({}, [], None, np.array([]))),
+        *({"options": {"gtol": gtol}} for gtol in (-1, -np.inf, np.nan, np.float32(-1))),
+    ],
+)
+def test_empty_constraints_and_a_gtol_that_cannot_be_met_change_nothing(arguments):
+    result, plain = (solve(rosen, X0, jac=rosen_der, **given) for given in (arguments, {}))
+    assert (result.success, result.x.tolist()) == (True, plain.x.tolist())
+
+
+@pytest.mark.parametrize("arguments", [{"tol": np.inf}, {"options": {"gtol": np.inf}}])
+def test_an_infinite_gtol_is_met_at_the_start(arguments):
+    result = solve(rosen, X0, jac=rosen_der, **arguments)
+    assert (result.success, result.nit, result.nfev) == (True, 0, 1)
+
+
+@pytest.mark.parametrize(
     ("arguments", "cause"),
     [
         ({"jac": lambda x: x[:2]}, "gradient has 2 entries"),

@@ -2,8 +2,10 @@
 
 import inspect
 import math
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sized
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ import torch
 from .for_scipy.differences import Array, FiniteDifferences
 from .for_scipy.function import Evaluation, Function, OutOfCalls, Resolved
 from .optimizer import SR1CS
-from .options import OPTION_NAMES, check_option
+from .options import OPTION_NAMES, check_option, plain
 from .problem.advice import warn
 from .problem.objective import NonFiniteStart
 from .report import CONVERGED, Report, Status
@@ -81,12 +83,13 @@ def scipy_method(
 
     from .for_scipy.hess_inv import HessInv
 
-    if constraints is not None and (not isinstance(constraints, tuple | list) or constraints):
+    if constraints is not None and (not isinstance(constraints, Sized) or len(constraints)):
         raise ValueError("scipy_method handles bounds but not constraints: use SLSQP for those.")
     x0 = np.array(x0, dtype=np.float32 if np.asarray(x0).dtype == np.float32 else float).ravel()
     function = Function(fun, jac if callable(jac) else None, args, x0)
     maxiter = options.pop("max_iter", maxiter)
     settings, sides = {"tolerance_grad": tol, **_known(options)}, _sides(bounds, len(x0))
+    settings["tolerance_grad"] = _gradient_tolerance(settings["tolerance_grad"])
     if maxiter == 0:
         settings["lr"] = 0  # Evaluate, and take no step.
     optimizer = SR1CS([function.x], bounds=sides, **settings)
@@ -194,6 +197,14 @@ def _run(optimizer: SR1CS, observer: _Observer, max_iter: int) -> _Outcome:
 def _limit(value: Any) -> int | None:
     """A count, or None for an infinite one."""
     return None if value in (None, math.inf) else int(check_option("max_iter", max(1, value // 1)))
+
+
+def _gradient_tolerance(gtol: Any) -> Any:
+    """As in L-BFGS-B, one that no gradient can meet is off, and an infinite one is met at once."""
+    gtol = plain(gtol)
+    if not isinstance(gtol, Real):
+        return gtol  # None, or a mistake that SR1CS names.
+    return min(float(gtol), sys.float_info.max) if float(gtol) > 0 else 0.0
 
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:
