@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .eigenvalues import eigh
 from .terms import Terms
 
 # Rows to a block of the Gram matrix, of which only the lower blocks are computed.
@@ -72,12 +73,3 @@ def _dominant_terms(gram: Tensor, signs: Tensor, keep: int) -> tuple[Tensor, Ten
     length = torch.where(sound[chosen], weights.abs().sqrt() / theta[chosen], 0.0)
     mixing = (rotation[:, chosen] * length).T @ (root * signs)
     return mixing, weights.sign(), median
-
-
-def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    try:
-        values, vectors = torch.linalg.eigh(matrix)
-    except (NotImplementedError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
-        # MPS has none, and a GPU's may fail to converge on close eigenvalues. The matrix is small.
-        values, vectors = torch.linalg.eigh(matrix.cpu().double())
-    return values.to(matrix), vectors.to(matrix)

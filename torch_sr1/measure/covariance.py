@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..curvature.compression import eigh
+from ..curvature.eigenvalues import eigh
 from ..curvature.tf32 import product
 from .differences import GradientDifferences
 from .first_pass import SHORTENING, first_pass, target_change
