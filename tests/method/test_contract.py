@@ -190,7 +190,7 @@ def test_no_check_moves_degrees_of_freedom_to_where_lgamma_cancels(solve, checks
 
     solve(loss, torch.tensor([1.5, 3, 0.5]))
     # The line search itself may have gone there, and then no loss means anything.
-    for x, *_, around, _ in (check for check in checks if check.x[0] < 10):
+    for x, *_, around, _ in (seen for seen in checks if seen.x[0] < 10):
         assert loss(around.lowest_x[0]) < loss(x) + 1e-3  # In float64.
     assert checks[0].x[0] < 10 or seed == 22
 
