@@ -1,7 +1,8 @@
 """A device that keeps its data on the CPU, follows CUDA's rules, and counts what CUDA would do.
 
-It refuses mixed devices, the CPU's generators and `numpy()`, and fills new memory with NaN. It has
-no sparse or conjugate tensors, autocast or streams, and none of a GPU's arithmetic.
+It refuses mixed devices, the CPU's generators, `numpy()` and a huge batch of eigenproblems, and
+fills new memory with NaN. It has no sparse or conjugate tensors, autocast or streams, and none of a
+GPU's arithmetic.
 
 It rests on torch's experimental Python backend, which a process can set up only once, and only
 before its first backward(). So import this module first. `NAME` is None where torch has no such
@@ -109,6 +110,8 @@ def _refuse_what_cuda_refuses(operation, args, kwargs, tensors):
         return
     if kwargs.get("generator") is not None:
         raise RuntimeError(f"{operation} on {NAME} got a generator of the CPU")
+    if operation.overloadpacket is aten._linalg_eigh and args[0].shape[:-2].numel() > 32_000:
+        raise RuntimeError("cusolver error: CUSOLVER_STATUS_INVALID_VALUE")
     if operation.overloadpacket in _INDEXING and isinstance(args[0], Simulated):
         # Indices may be on the CPU, and so may a single value.
         tensors = [value for value in args[2:] if isinstance(value, torch.Tensor) and value.ndim]

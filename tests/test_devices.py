@@ -2,12 +2,14 @@
 
 import contextlib
 
+import numpy as np
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_sr1 import SR1CS, minimize
+from torch_sr1 import SR1CS, minimize, minimize_batch
+from torch_sr1.curvature.eigenvalues import eigh
 
 from . import simulated_device
 from .helpers import Job, assert_near, bowl, closure_for, spd_matrix
@@ -43,12 +45,23 @@ def test_a_step_with_bounds_waits_no_longer_for_more_parameters():
 
 @contextlib.contextmanager
 def as_mps():
-    """The device under MPS's name, and with its rule: nothing on it becomes float64 directly."""
+    """The device under MPS's name, and with its rules.
+
+    It holds no float64, and nothing on it becomes float64 directly. Its pointers are handles, which
+    lie a few bytes apart however large the buffers are.
+    """
+    handles = {}
 
     def no_float64(operation, args, kwargs):
         is_copy = operation is aten.copy_.default
         source, dtype = (args[1], args[0].dtype) if is_copy else (args[0], kwargs.get("dtype"))
-        assert not (isinstance(source, Simulated) and dtype == torch.float64), operation
+        if isinstance(source, Simulated) or kwargs.get("device") == torch.device(NAME, 0):
+            assert (dtype or getattr(source, "dtype", None)) != torch.float64, operation
+
+    def data_ptr(tensor):
+        buffer = tensor.data_on_cpu.untyped_storage().data_ptr()
+        handle = handles.setdefault(buffer, 16 * (1 + len(handles)))
+        return handle + tensor.storage_offset() * tensor.element_size()
 
     class Renamed(TorchFunctionMode):
         def __torch_function__(self, function, types, args=(), kwargs=None):
@@ -61,7 +74,77 @@ def as_mps():
     with pytest.MonkeyPatch.context() as patch, Renamed():
         patch.setattr(simulated_device, "rules", [no_float64])
         patch.setattr(Simulated, "device", torch.device("mps"), raising=False)
+        patch.setattr(Simulated, "data_ptr", data_ptr)
         yield NAME
+
+
+@needs_the_device
+def test_on_mps_only_parameters_in_one_buffer_can_share_memory():
+    with as_mps() as mps:
+        one, other = (torch.zeros(100, device=mps) for _ in range(2))
+        params = [part.detach().requires_grad_() for part in (one[:50], one[50:], other)]
+        assert SR1CS(params).solve(closure_for(lambda: 1 + bowl(torch.cat(params)))).converged
+        with pytest.raises(ValueError, match="0 and 1 share memory"):
+            SR1CS([part.detach().requires_grad_() for part in (one[:51], one[50:])])
+
+
+@needs_the_device
+def test_float64_arrays_join_tensors_on_mps_as_float32():
+    targets = np.array([[1.0], [2.0]])
+    with as_mps() as mps:
+        with pytest.raises(AssertionError):
+            torch.from_numpy(targets).to(mps)
+        for x0, y in [
+            (torch.zeros(1, 1, device=mps), targets),
+            (np.zeros((1, 1)), torch.tensor([[1.0], [2.0]]).to(mps)),
+        ]:
+            fits = minimize_batch(
+                lambda x, y: (x - y).cosh().sum(1), x0, y, bounds=(0, targets + 1)
+            )
+            assert fits.x.dtype == torch.float32
+            assert_near(fits.x.cpu(), targets, 1e-3)
+
+
+@needs_the_device
+def test_groups_may_give_one_L_on_mps_and_in_float64():
+    with as_mps() as mps:
+        x, z = (torch.zeros(1, device=mps, requires_grad=True) for _ in range(2))
+        groups = [{"params": [x], "L": torch.ones(2, device=mps)}, {"params": [z], "L": np.ones(2)}]
+        assert SR1CS(groups).inverse_hessian().tolist() == [[1, 0], [0, 1]]
+
+
+@needs_the_device
+def test_a_loss_may_be_on_mps_while_the_parameters_are_not():
+    with as_mps() as mps:
+        alone = minimize(lambda x: (x.to(mps) - 1).cosh().sum(), torch.zeros(2))
+        together = minimize_batch(lambda x: (x.to(mps) - 1).cosh(), torch.zeros(2))
+    assert alone.converged and together.converged.all()
+    assert_near(torch.cat([alone.x, together.x]), 1, 1e-3)
+
+
+@needs_the_device
+@pytest.mark.parametrize("devices", [("cpu", NAME), (NAME, "cpu")])
+def test_x0_and_data_on_different_devices_are_refused_by_name(devices):
+    x0, y = (torch.zeros(3, device=device) for device in devices)
+    with pytest.raises(ValueError, match=r"x0 on {}.*, data\[1\] on {}".format(*devices)):
+        minimize_batch(lambda x, _, y: (x - y).cosh(), x0, np.zeros(3), y)
+
+
+@needs_the_device
+@pytest.mark.parametrize("runs_out_of_memory", [False, True])
+def test_a_large_batch_of_eigenproblems_comes_in_parts(monkeypatch, runs_out_of_memory):
+    sizes, diagonals = [], torch.rand(33_000, 2).cumsum(1)
+
+    def watch(operation, args, kwargs):
+        if operation.overloadpacket is aten._linalg_eigh:
+            sizes.append(len(args[0]))
+            if runs_out_of_memory:
+                raise torch.OutOfMemoryError("CUDA out of memory")
+
+    monkeypatch.setattr(simulated_device, "rules", [watch])
+    values, vectors = eigh(torch.diag_embed(diagonals).to(NAME))
+    assert (sum(sizes), max(sizes) <= 4096, vectors.device.type) == (33_000, True, NAME)
+    assert_near(values.cpu(), diagonals, 1e-6)
 
 
 @needs_the_device

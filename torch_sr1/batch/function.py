@@ -114,7 +114,7 @@ class RowFunction:
             loss = self._fun(leaf, *data)
             gradient = _gradient(loss, leaf)
         torch.clear_autocast_cache()  # It would keep every x and its cast.
-        return loss.detach(), gradient
+        return loss.detach().to(x.device), gradient
 
     def _see_digits(self, loss: Tensor) -> None:
         """A loss that arrives as float64 may have been computed in float32."""

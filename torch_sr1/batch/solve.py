@@ -167,18 +167,21 @@ def _covariances(rows: Rows, runs: Runs) -> Tensor:
 
 def _as_tensors(given_x0: object, given_data: tuple[object, ...]) -> list[Tensor]:
     """x0 and the data, each with a row for every problem. Arrays join the tensors' device."""
-    devices = [given.device for given in (given_x0, *given_data) if isinstance(given, Tensor)]
+    named = {"x0": given_x0} | {f"data[{index}]": given for index, given in enumerate(given_data)}
+    devices = {name: given.device for name, given in named.items() if isinstance(given, Tensor)}
+    if len(set(devices.values())) > 1:
+        places = ", ".join(f"{name} on {device}" for name, device in devices.items())
+        raise ValueError(f"x0 and data must be on one device; got {places}")
 
-    def converted(given: object, name: str) -> Tensor:
-        tensor = tensor_if_array(given, name)
+    def converted(name: str, given: object) -> Tensor:
+        tensor = tensor_if_array(given, name, next(iter(devices.values()), None))
         if not isinstance(tensor, Tensor):
             raise TypeError(f"{name} must be a tensor or an array; got a {type(given).__name__}")
         if tensor.layout != torch.strided:
             raise TypeError(f"{name} is sparse. Pass {name}.to_dense(), or its values and indices.")
-        return tensor.to(devices[0]) if devices and tensor is not given else tensor.detach()
+        return tensor.detach()
 
-    x0 = converted(given_x0, "x0")
-    data = [converted(given, f"data[{index}]") for index, given in enumerate(given_data)]
+    x0, *data = map(converted, named, named.values())
     if not x0.is_floating_point():
         raise TypeError(f"x0 must be real and floating-point; got {x0.dtype}")
     if x0.ndim == 0 or 0 in x0.shape[1:]:

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 
-def tensor_if_array(value: Any, name: str) -> Any:
-    """A copy on the CPU. Anything but an array is returned as it is."""
+def tensor_if_array(value: Any, name: str, device: torch.device | None = None) -> Any:
+    """A copy on the device, or else on the CPU. Anything but an array is returned as it is."""
     if not isinstance(value, np.ndarray):
         return value
     if np.ma.is_masked(value):
@@ -17,4 +17,7 @@ def tensor_if_array(value: Any, name: str) -> Any:
     # Images are often uint16, with which torch cannot compute, and FITS files are big-endian.
     is_wide_unsigned = value.dtype.kind == "u" and value.dtype.itemsize > 1
     dtype = np.int64 if is_wide_unsigned else value.dtype.newbyteorder("=")
-    return torch.from_numpy(np.array(value, dtype=dtype, order="C"))
+    if device is not None and device.type == "mps":  # It has no double precision.
+        dtype = {"f8": np.float32, "c16": np.complex64}.get(value.dtype.str[1:], dtype)
+    tensor = torch.from_numpy(np.array(value, dtype=dtype, order="C"))
+    return tensor if device is None else tensor.to(device)

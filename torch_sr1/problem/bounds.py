@@ -21,7 +21,9 @@ _NOT_AS_IN_SCIPY = "SciPy's (min, max) for each variable would be tuple(zip(*pai
 def are_equal(one: Any, other: Any) -> bool:
     """Of two values of an option, which may be tensors."""
     if isinstance(one, Tensor) and isinstance(other, Tensor):
-        return one is other or torch.equal(one, other.to(one.device))
+        if one.device != other.device:
+            one, other = one.cpu(), other.cpu()  # Either may be float64, which MPS refuses.
+        return one is other or torch.equal(one, other)
     return not (isinstance(one, Tensor) or isinstance(other, Tensor)) and one == other
 
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .parameters import FlatParameters
+from .parameters import FlatParameters, off_mps
 
 EXAMPLE = """
     def closure():
@@ -111,5 +111,5 @@ class Closure:
             )
         loss = result.detach()
         if loss.dtype != flat.dtype or loss.device != flat.device:
-            loss = loss.to(flat.like)
+            loss = off_mps(loss).to(flat.like)
         return loss.reshape(()) if loss.ndim else loss
