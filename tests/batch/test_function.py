@@ -77,16 +77,54 @@ def test_rows_that_raise_at_their_start_are_non_finite_even_as_a_whole_chunk(max
     assert_near(fits.x[2:4, 0], y[2:4].mean(1))
 
 
-def test_a_fault_of_fun_gets_out_soon_with_its_own_traceback():
+@pytest.mark.parametrize(
+    ("gap", "is_sound"),
+    [
+        (math.nan, lambda row: row % 2 == 1),
+        (math.nan, lambda row: row == 411),
+        (-999.0, lambda row: row % 3 > 0),
+    ],
+    ids=["every second row", "all rows but one", "a marker in an image's first column"],
+)
+def test_no_pattern_of_gaps_costs_the_other_rows(gap, is_sound):
+    is_sound, counts = is_sound(torch.arange(600)), torch.randint(1, 9, (600, 1)).double()
+
+    def fun(x, y):
+        return -torch.distributions.Poisson(x.exp()).log_prob(y).sum(1)
+
+    fits = minimize_batch(fun, 0 * counts, counts.where(is_sound[:, None], gap))
+    assert torch.equal(fits.converged, is_sound)
+    assert set(fits.status[~is_sound]) == {Status.NON_FINITE}
+    assert_near(fits.x[is_sound], counts[is_sound].log(), 1e-6)
+
+
+def test_a_nan_under_bce_loss_costs_only_its_row():
+    X, y = torch.ones(8, 4), torch.tensor([1.0, 1, 1, 0]).expand(8, 4)
+    X[5, 0] = math.nan
+    loss = torch.nn.BCELoss(reduction="none")
+    fits = minimize_batch(lambda w, X, y: loss((w * X).sigmoid(), y).sum(1), X[:1, :1], X, y)
+    assert [row for row in range(8) if fits.status[row] is Status.NON_FINITE] == [5]
+    assert_near(fits.x[:5], math.log(3), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("fault", "error"),
+    [
+        (lambda x: float("a fault"), ValueError),
+        (lambda x: x[:, 2], IndexError),
+        (lambda x: (x[:, 0] * TIMES).sum()[None], RuntimeError),  # One row alone broadcasts.
+    ],
+)
+def test_a_fault_of_fun_gets_out_soon_with_its_own_traceback(fault, error):
     calls = []
 
     def faulty(x):
         calls.append(1)
-        raise ValueError("a fault")
+        return fault(x)
 
-    with pytest.raises(ValueError, match="a fault") as caught:
+    with pytest.raises(error) as caught:
         minimize_batch(faulty, torch.zeros(50_000, 2))
-    assert caught.traceback[-1].name == "faulty"
+    assert caught.traceback[-2].name == "faulty"
     assert len(calls) < 300
 
 

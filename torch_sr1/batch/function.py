@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from ..problem.box import Box
 from ..problem.closure import PROBE_ERRORS, is_out_of_memory
 from ..problem.precision import ROUND_BITS, LossDigits
 
-# If `fun` raises at the starts of this many rows, spread over the batch, the fault is in `fun`.
+# If `fun` raises at the starts of this many rows, each taken alone, the fault is in `fun`.
 SAMPLED_STARTS = 256
 # On a CPU, `fun` gets blocks of rows with about this much data for each thread. Its intermediate
 # tensors then stay in the cache, which makes a curve fit three times faster.
@@ -38,7 +39,7 @@ class RowFunction:
         row_bytes = sum(t.element_size() * math.prod(t.shape[1:]) for t in (x0, *data))
         in_a_block = max(FEWEST_IN_A_BLOCK, BLOCK_BYTES * torch.get_num_threads() // row_bytes)
         self._block_rows = in_a_block if x0.device.type == "cpu" else sys.maxsize
-        self._has_started = self._works = False
+        self._has_started = False
 
     def chunk(self, rows: slice) -> "RowFunction":
         box = self.box and Box(*(side[rows] for side in self.box))
@@ -58,7 +59,9 @@ class RowFunction:
         except PROBE_ERRORS as error:
             if is_out_of_memory(error):
                 raise
-            if not (self._works_at_starts(row) if has_started else self._whole._works_anywhere()):
+            if not (
+                self._works_at_starts(row) if has_started else self._whole._works_for(len(row))
+            ):
                 raise
         return self._by_halves(row, x)
 
@@ -88,11 +91,20 @@ class RowFunction:
             return True
         return False
 
-    def _works_anywhere(self) -> bool:
-        count = len(self.x0)
-        sample = torch.arange(0, count, 1 + count // SAMPLED_STARTS, device=self.x0.device)
-        self._works = self._works or any(map(self._works_at_starts, sample.split(1)))
-        return self._works
+    def _works_for(self, count: int) -> bool:
+        """Whether `fun` takes this many copies of a sound row. One may hide a wrong broadcast."""
+        row = self._sound_row
+        return row is not None and self._works_at_starts(row.repeat(count))
+
+    @cached_property
+    def _sound_row(self) -> Tensor | None:
+        """One that can start. Gaps have patterns, so the sample is random, but NaN comes last."""
+        generator, count = torch.Generator().manual_seed(0), len(self.x0)
+        order = torch.randperm(count, generator=generator, device="cpu").to(self.x0.device)
+        are_whole = [t[..., None].flatten(1).isfinite().all(1) for t in (self.x0, *self._data)]
+        ranks = torch.stack(are_whole).sum(0)[order].argsort(descending=True, stable=True)
+        sample = order[ranks[:SAMPLED_STARTS]]
+        return next(filter(self._works_at_starts, sample.split(1)), None)
 
     def _evaluate(self, row: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         # While no row drops out, `row` is the very same tensor.
@@ -104,7 +116,6 @@ class RowFunction:
         else:
             parts = map(self._call, *(tensor.tensor_split(blocks) for tensor in given))
             loss, gradient = map(torch.cat, zip(*parts, strict=True))
-        self._whole._works = True
         self._see_digits(loss)
         return loss, gradient.reshape(x.shape)
 
