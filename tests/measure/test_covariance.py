@@ -254,6 +254,15 @@ def test_redundant_parameters_get_nan_and_the_others_their_errors(dtype, noise, 
             assert_near(covariance[2, 2] / reduced.covariance[1, 1], 1, 1e-3)
 
 
+@pytest.mark.parametrize("start", [(0.5, 0.5, 1e-40), (0.75, 0.25, 1e-40)])
+def test_a_redundant_pair_is_undetermined_at_a_loss_of_zero(start):
+    job = Job(lambda p: (p[0] + p[1] - 1) ** 2 + p[2] ** 2, torch.tensor(start))
+    with pytest.raises(ValueError, match="singular") as caught:
+        job.opt.covariance(job.closure)
+    variances = caught.value.covariance.diagonal()
+    assert variances.tolist() == pytest.approx([math.nan, math.nan, 0.5], nan_ok=True)
+
+
 def test_a_redundant_pair_is_undetermined_short_of_the_minimum_too():
     job = Job(lambda x: 1 + (x.prod() - 1) ** 2, vector(1, 0.999))
     with pytest.raises(ValueError, match=r"at \[0\], \[1\]\."):

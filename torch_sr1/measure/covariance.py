@@ -65,7 +65,8 @@ def inverses_of_hessians(around: GradientDifferences, free: Tensor) -> Tensor:
     has_share = parts.amax(2) > SHARE_OF_ERROR * covariance.diagonal(0, 1, 2).sqrt()
     parts.div_(units[:, :, None]).nan_to_num_(0, 0, 0)
     has_share |= (parts > SHARE_OF_LARGEST * parts.amax(1, keepdim=True)).any(2)
-    undetermined = free & (has_share | ~is_measured)
+    # Moves that were rounded away have measured nothing, and leave a variance of zero.
+    undetermined = free & (has_share | ~is_measured | (covariance.diagonal(0, 1, 2) == 0))
     return covariance.masked_fill_(undetermined[:, :, None] | undetermined[:, None, :], torch.nan)
 
 
