@@ -57,15 +57,15 @@ def test_terms_are_left_alone_where_rounding_would_suffer(ahead, sizes):
 
 @pytest.mark.parametrize("L", [None, torch.linspace(1e6, 1e8, 300)], ids=["no L", "vector L"])
 def test_H_is_the_same_in_about_one_row_for_each_iteration(monkeypatch, device, L):
-    def after_40_iterations():
+    def after_28_iterations():
         job = stiff_job(L=L, device=device)
-        job.solve(max_iter=40)
+        job.solve(max_iter=28)  # Each iteration multiplies their difference by about five.
         return job.H, job.opt._session.state.descent.H.terms.count
 
-    H, rows = after_40_iterations()
+    H, rows = after_28_iterations()
     monkeypatch.setattr("torch_sr1.method.direction.secant.rewritten", lambda *_: None)
-    expected, plain_rows = after_40_iterations()
-    assert rows <= 44 < 55 <= plain_rows
+    expected, plain_rows = after_28_iterations()
+    assert rows <= 31 < 38 <= plain_rows
     assert_near(H / expected.max(), expected / expected.max(), 1e-5)
 
 

@@ -107,6 +107,8 @@ class Verdict:
         Otherwise a weight without a finite optimum would grow until it overflowed.
         """
         ending = self.ending
+        if end is start:  # A trial that rose, and only gave a prediction. This saves a host read.
+            return True
         if abs(start.loss - end.loss) > self.noise.at(start.loss):
             ending.paid_size = None
             return True
