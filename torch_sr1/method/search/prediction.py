@@ -54,7 +54,7 @@ class Prediction(NamedTuple):
         is_lower = point.loss < accepted.loss
         if abs(point.loss - accepted.loss) <= self.rounding.noise:
             # Rounding may hide it. The slopes show whether the trial is below even the start.
-            is_lower = share > 1 / 2 or point.grad_norm < accepted.grad_norm
+            is_lower = share > 1 / 2
         step = Step(minimum, self.direction, share * trial.t, origin.slope, 0.0, -share * fall / 2)
         # From a predicted start, the bend is mostly the error of its loss.
         bend = bend * share**3 if self.start is accepted else 0.0

@@ -120,7 +120,8 @@ class Search:
         self, start: Point, accepted: Point, direction: Direction, t: float, calibrated: bool
     ) -> Outcome:
         first = self._try(start, direction, t)
-        line = Prediction(self.objective, start, accepted, direction, self.noise.around(start.loss))
+        # Under the worst noise, every line of a loss with a large offset would pass for a parabola.
+        line = Prediction(self.objective, start, accepted, direction, self.noise.usual(start.loss))
         # A probe of the Hessian is a small difference from the start's gradient, so needs it exact.
         predicts = calibrated and self.rule.is_adaptive and not self.rule.probe_evaluations
         if predicts and (step := line.step(first)):
