@@ -8,7 +8,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.problems.typed import curve_fits, regressions
+from benchmarks.problems.typed import curve_fits, nist_bootstraps, regressions
 from benchmarks.typed import FORMS as TYPED_FORMS
 from benchmarks.typed import judge
 from torch_sr1 import Status, estimate_smoothness, minimize, minimize_batch
@@ -134,6 +134,13 @@ def test_a_fit_that_strays_onto_a_plateau_does_not_converge_there(way, form, dty
     seed, index = STRAYING[way]
     fit = next(islice(curve_fits(seed), index, None)).to(dtype)
     assert not judge(fit, TYPED_FORMS[form](fit)).falsely_converged
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
+def test_a_batch_learns_the_noise_of_a_close_fit_and_follows_its_valley(data):
+    fit = next(fit for fit in nist_bootstraps(data / "nist") if fit.name == "Lanczos3/2")
+    fit = fit.to(torch.float32)
+    assert not judge(fit, TYPED_FORMS["minimize_batch"](fit)).falsely_converged
 
 
 def test_a_valley_between_large_parameters_that_cancel_is_not_unbounded():

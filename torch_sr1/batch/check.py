@@ -2,8 +2,10 @@
 
 import torch
 
-from ..method.stopping.check import Run, check
+from ..method.stopping.check import Run, check, code_of
 from ..method.stopping.probes import Answer, Probing, Result, Surroundings
+from ..method.stopping.ray import has_no_minimum
+from ..report import Status
 from .rows import Points, Rows, times, where
 from .runs import ITERATING, Runs
 
@@ -11,10 +13,7 @@ from .runs import ITERATING, Runs
 def check_rows(rows: Rows, runs: Runs) -> None:
     """Give each row a status, or let it iterate on from its lowest point."""
     points, eps, is_calibrated = runs.points, rows.eps, runs.is_calibrated
-    given = points.x, points.loss[:, None], points.gradient, runs.origin, rows.box_of(points.row)
-    is_used = points.x.new_ones((), dtype=torch.bool)
-    precision = runs.noise(eps)[:, None], eps, rows.limits.tiny
-    around = Surroundings(*given, is_used, *precision, lambda mask: bool(mask.any()))
+    around = _surroundings(rows, runs)
     numbers = runs.iterations, runs.unit, runs.ceiling(eps), runs.loss_to_beat.isfinite()
     run = Run(
         lambda vectors: times(runs.H, vectors) * is_calibrated[:, None],
@@ -32,6 +31,21 @@ def check_rows(rows: Rows, runs: Runs) -> None:
     restarts = (finding.restarts & finding.goes_on)[:, 0]
     runs.H = where(restarts, torch.diag_embed(finding.units.square()), runs.H)
     runs.is_calibrated = is_calibrated | restarts
+
+
+def look_along_rays(rows: Rows, runs: Runs) -> None:
+    """End the rows that have no minimum. The others iterate on, and keep their H."""
+    is_unbounded = _answered(has_no_minimum(_surroundings(rows, runs)), rows, runs.points)
+    runs.code = torch.where(is_unbounded[:, 0], code_of(Status.UNBOUNDED), ITERATING)
+    runs.loss_at_ray = runs.points.loss
+
+
+def _surroundings(rows: Rows, runs: Runs) -> Surroundings:
+    points = runs.points
+    given = points.x, points.loss[:, None], points.gradient, runs.origin, rows.box_of(points.row)
+    is_used = points.x.new_ones((), dtype=torch.bool)
+    precision = runs.noise(rows.eps)[:, None], rows.eps, rows.limits.tiny
+    return Surroundings(*given, is_used, *precision, lambda mask: bool(mask.any()))
 
 
 def _answered(probing: Probing[Result], rows: Rows, points: Points) -> Result:

@@ -17,11 +17,10 @@ from ..report import Status
 from . import rule
 from .box_step import box_step, longest_steps
 from .rows import PerRow, Points, Rows, dot, indices_of, times, where
-from .runs import ITERATING, TO_CHECK, Runs
+from .runs import ITERATING, ON_A_TAIL, TO_CHECK, Runs
 
-# A check costs a small problem only a few rounds, so it comes sooner than in `minimize`: after a
-# search of this many trials, or after this many iterations and whenever they have doubled.
-MAX_TRIALS, FIRST_CHECK = 20, 64
+# A check costs a small problem only a few rounds, so a search gives up sooner than in `minimize`.
+MAX_TRIALS = 20
 # A search may lengthen its step by 10, then by 100, and so on. Where the slopes do not say how far
 # the minimum is, it takes this share of that factor.
 BLIND_STRIDE = 0.4
@@ -60,9 +59,10 @@ class Live(PerRow):
     decrease: Tensor
     small_steps: Tensor
     """How many steps in succession have changed the loss or x by no more than rounding."""
+    measured_noise: Tensor
+    """Rounding error of the loss that a search has shown."""
     paid_size: Tensor
     """The largest parameter after the last step that gained more than the noise."""
-    check_at: Tensor
 
 
 def iterate(
@@ -72,8 +72,7 @@ def iterate(
     place = indices_of(runs.code == ITERATING)
     own = runs.take(place)
     zeros, size = torch.zeros_like(own.first_loss), own.points.x.abs().amax(1)
-    check_at = (2 * own.iterations).clamp(min=FIRST_CHECK)
-    live = Live(place, own, _new_search(rows, own, zeros), zeros, zeros, size, check_at)
+    live = Live(place, own, _new_search(rows, own, zeros), zeros, zeros, zeros, size)
     left = []
     while True:
         _apply_the_users_limits(rows, live.runs, max_iter, tolerance_grad)
@@ -119,9 +118,10 @@ def _round(rows: Rows, live: Live) -> None:
     length = torch.where(at_the_box, t * (1 + 4 * torch.finfo(t.dtype).eps), t)
     trial = rows.evaluate(start.row, start.x.addcmul(length[:, None], search.d.nan_to_num()))
 
-    noise, slope = runs.noise(eps), dot(trial.gradient, search.d)
+    noise, slope = runs.noise(eps).maximum(live.measured_noise), dot(trial.gradient, search.d)
     by_loss, by_slopes = trial.loss - start.loss, t * (search.slope + slope) / 2
-    is_hidden = (by_loss.abs() <= noise) & (by_slopes.abs() <= runs.ceiling(eps).maximum(noise))
+    ceiling = runs.ceiling(eps)
+    is_hidden = (by_loss.abs() <= noise) & (by_slopes.abs() <= ceiling.maximum(noise))
     change = torch.where(is_hidden, by_slopes, by_loss)
     required = torch.where(runs.iterations == 0, FIRST_DECREASE, SUFFICIENT_DECREASE)
     has_fallen = (change <= required * t * search.slope) & (search.slope < 0)
@@ -146,20 +146,28 @@ def _round(rows: Rows, live: Live) -> None:
     live.decrease = torch.where(accepts, remembered, live.decrease)
     live.small_steps = torch.where(accepts, (live.small_steps + 1) * is_small, live.small_steps)
     live.paid_size = torch.where(accepts & is_paid, size, live.paid_size)
+    # As in `LineSearch.unexplained_change`. The search is then repeated with that noise.
+    is_straight, jump = (slope - search.slope).abs() <= -search.slope / 2, by_loss.abs()
+    is_noisier = is_straight & (jump > noise.maximum(-3 * t * search.slope)) & (jump <= ceiling)
+    shrunk = live.measured_noise * (runs.points.loss / start.loss).abs().nan_to_num(1).clamp(max=1)
+    live.measured_noise = torch.where(is_noisier, 2 * jump, shrunk)
     narrowed = _narrowed(search, has_fallen, change, slope)
-    live.search = narrowed.unless(accepts, _new_search(rows, runs, live.decrease))
+    live.search = narrowed.unless(accepts | is_noisier, _new_search(rows, runs, live.decrease))
 
     is_stuck = (
-        ~(live.search.slope < 0) | (live.search.trials >= MAX_TRIALS) | (is_lost & ~has_fallen)
+        ~(live.search.slope < 0)
+        | (live.search.trials >= MAX_TRIALS)
+        | (is_lost & ~has_fallen & ~is_noisier)
     )
-    is_due = (live.small_steps >= NEGLIGIBLE_STEPS - 1) | (runs.iterations >= live.check_at)
+    is_due = live.small_steps >= NEGLIGIBLE_STEPS - 1
     # No trial is spent on a decrease that nothing could show.
     is_due |= -live.search.slope <= runs.negligible(eps)
     # Nor on one that the rounding of a parameter far from zero would undo.
     is_narrowing = live.search.high < torch.inf
     promised = -live.search.slope * torch.where(is_narrowing, live.search.t, 1.0)
-    is_due |= promised <= runs.worth_of_rounding(eps).minimum(runs.ceiling(eps))
-    runs.mark(is_stuck | is_due | (is_over & is_refused) | _is_on_a_tail(runs, eps), TO_CHECK)
+    is_due |= promised <= runs.worth_of_rounding(eps).minimum(ceiling)
+    runs.mark(_is_on_a_tail(runs, eps), ON_A_TAIL)
+    runs.mark(is_stuck | is_due | (is_over & is_refused), TO_CHECK)
     has_gained_nothing = (runs.code == TO_CHECK) & (runs.points.loss >= runs.loss_to_beat)
     runs.code = torch.where(has_gained_nothing, runs.checked_code, runs.code)
     runs.mark(runs.have_grown(RUNAWAY) | (trial.loss == -torch.inf), code_of(Status.UNBOUNDED))
@@ -192,6 +200,6 @@ def _narrowed(search: Brackets, has_fallen: Tensor, change: Tensor, slope: Tenso
 
 
 def _is_on_a_tail(runs: Runs, eps: float) -> Tensor:
-    due = runs.first_loss.mul(eps**0.5).minimum(runs.loss_to_beat / FALL_BETWEEN_RAYS)
+    due = runs.first_loss.mul(eps**0.5).minimum(runs.loss_at_ray / FALL_BETWEEN_RAYS)
     points = runs.points
     return (points.loss <= due) & looks_like_a_tail(points.loss, dot(points.gradient, points.x))

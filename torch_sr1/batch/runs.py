@@ -8,8 +8,9 @@ from torch import Tensor
 from ..method import noise
 from .rows import PerRow, Points
 
-# A row's code is that of its status. Until it has one, it is iterating or waiting for the check.
-ITERATING, TO_CHECK = -1, -2
+# A row's code is that of its status. Until it has one, it is iterating, or waits for the
+# check, or for the test of whether its loss has a minimum.
+ITERATING, TO_CHECK, ON_A_TAIL = -1, -2, -3
 
 
 @dataclass
@@ -27,6 +28,7 @@ class Runs(PerRow):
     """What the last check found."""
     loss_to_beat: Tensor
     """A row that stalls again above this loss ends with `checked_code`, and no other check."""
+    loss_at_ray: Tensor
 
     def mark(self, mask: Tensor, code: int) -> None:
         self.code = self.code.masked_fill(mask, code)

@@ -21,11 +21,11 @@ from ..problem.closure import uncompiled
 from ..problem.parameters import FlatParameters
 from ..problem.progress import progress_bar
 from ..report import CONVERGED, BatchResult, Status
-from .check import check_rows
+from .check import check_rows, look_along_rays
 from .function import RowFunction
 from .iterate import iterate
 from .rows import Points, Rows, indices_of, rows_innermost, where
-from .runs import ITERATING, TO_CHECK, Runs
+from .runs import ITERATING, ON_A_TAIL, TO_CHECK, Runs
 
 # A row's memory at its peak, in n x n matrices and in vectors.
 MATRICES, VECTORS = 16, 64
@@ -124,7 +124,7 @@ def _started(rows: Rows, x: Tensor) -> Runs:
     scale = 1 / points.gradient.abs().amax(1, keepdim=True).clamp(min=1 / rows.limits.max)
     H = rows_innermost(torch.diag_embed(_starting_diagonals(points) * scale))
     code = torch.where(is_sound, ITERATING, code_of(Status.NON_FINITE))
-    unchecked = zeros, zeros, torch.full_like(points.loss, torch.inf)
+    unchecked = zeros, zeros, *torch.full_like(points.loss, torch.inf).expand(2, -1)
     return Runs(points, H, zeros.bool(), code, zeros, points.loss, points.x, *unchecked)
 
 
@@ -140,12 +140,14 @@ def _run(
 ) -> None:
     while True:
         iterate(rows, runs, max_iter, tolerance_grad, on_end)
-        stalled = indices_of(runs.code == TO_CHECK)
-        if len(stalled) == 0:
+        # The check waits until all rows that need it can take it together.
+        if len(waiting := indices_of(runs.code == ON_A_TAIL)):
+            look_along_rays(rows, own := runs.take(waiting))
+        elif len(waiting := indices_of(runs.code == TO_CHECK)):
+            check_rows(rows, own := runs.take(waiting))
+        else:
             return
-        own = runs.take(stalled)
-        check_rows(rows, own)
-        runs.put(stalled, own)
+        runs.put(waiting, own)
         on_end(int((own.code >= 0).sum()))
 
 
