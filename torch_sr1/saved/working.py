@@ -28,7 +28,7 @@ from .schema import (
     written,
 )
 
-VERSION = 3
+VERSION = 4
 
 
 def _schema(n: int) -> Record:

@@ -21,8 +21,11 @@ REACH = 8.0
 # A slope that changes by less than this share over a probe has stayed the same.
 SAME_SLOPE = 0.5
 # A fall is explained if it is at most this multiple of what the steeper of its two ends promises.
-# The far end's slope is itself suspect if it exceeds the fall and the near slope by the second.
-EXPLAINED, STEEPEST_END = 2.0, 30.0
+EXPLAINED = 2.0
+# Where a formula cancels, the far end's slope is as wrong as its loss. So if only that slope
+# explains a fall, the loss must also follow it back over the first share of the move, to within
+# the second share of the fall.
+STEP_BACK, FOLLOWS = 1 / 256, 1 / 32
 # A probe that asks the loss itself is long enough for its slope to promise this many noises.
 CLEAR_DECREASE = 4.0
 # An entry of the gradient has vanished below this share of itself. That is no accident of rounding
@@ -148,7 +151,12 @@ class Surroundings:
         if evidence is Evidence.IF_EXPLAINED:
             self._mark_plateaus(move, gradient, change, start)
             counts &= -change <= self.noise - EXPLAINED * start.minimum(end).clamp(max=0)
-            counts &= end.abs() <= STEEPEST_END * (self.noise + start.abs() - change)
+            if self.any(
+                is_in_doubt := counts & (-change > self.noise - EXPLAINED * start.clamp(max=0))
+            ):
+                back = yield Request(x - move * STEP_BACK, is_in_doubt)
+                error = back.loss - loss - dot(back.gradient + gradient, back.x - x) / 2
+                counts &= ~is_in_doubt | (error.abs() <= self.noise - FOLLOWS * change)
         if evidence is not Evidence.NEVER and self.any(counts):
             # A mask, or a gradient that the closure zeroes, means that the entry is to stay.
             counts &= ~has_any(self.is_silent & (self.x == self.origin) & (move != 0))
