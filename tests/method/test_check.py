@@ -8,8 +8,8 @@ import scipy.optimize
 import torch
 from torch import nn
 
-from benchmarks.peers import with_papers_correction
-from benchmarks.problems.units import TOLERANCE, Design, UnscaledFit
+from benchmarks.problems.units import Design, UnscaledFit
+from benchmarks.units import METHODS, judge
 from torch_sr1 import SR1CS, Status, minimize
 from torch_sr1.method.stopping.check import STATUSES, Run, check
 from torch_sr1.method.stopping.hessian import scaled_hessian
@@ -325,8 +325,19 @@ def test_a_gap_along_a_valley_of_years_is_seen_in_float32(seed):
     assert not passes(finding)
 
 
-def test_an_H_under_which_newtons_step_never_finishes_hides_no_valley():
-    fit = UnscaledFit(Design("robust", 150, 4, torch.float32, True, seed=954220))
-    model = fit.model()
-    with_papers_correction(list(model.parameters()), closure_for(lambda: fit.loss(model)), 5000)
-    assert fit.gap(model) <= TOLERANCE[torch.float32]
+@pytest.mark.parametrize(
+    ("form", "kind", "n", "decades", "zero_start", "seed"),
+    [
+        ("SR1CS(L=number, M=1.0)", "robust", 150, 4, True, 954220),
+        ("SR1CS(L=number, M=1.0)", "least squares", 40, 4, False, 912755),
+        ("SR1CS", "robust", 150, 4, True, 880753),
+        ("SR1CS", "Poisson", 10, 12, False, 444314),
+    ],
+    ids=["a misleading H", "a late valley", "a softer one", "a wall within a few roundings"],
+)
+def test_what_hides_a_decrease_from_newtons_step_gets_a_true_verdict(
+    form, kind, n, decades, zero_start, seed
+):
+    fit = UnscaledFit(Design(kind, n, decades, torch.float32, zero_start, seed))
+    solved, claimed, _ = judge(fit, METHODS[form])
+    assert solved == claimed

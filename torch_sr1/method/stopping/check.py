@@ -117,6 +117,9 @@ def check(around: Surroundings, run: Run) -> Probing[tuple[Finding, Tensor]]:
     # Where the rounding of one parameter sets the noise, the others can still be refined.
     is_near = largest_of(around.lowest_x) <= UNPAID_GROWTH * largest_of(around.x)
     moves = around.has_lower_point | (is_near & (around.fall > passes * ordinary_noise))
+    # A smaller fall is still worth a move that is no longer than a probe.
+    is_short = largest_of((around.lowest_x - around.x) / judge.scaling.steps) < 1
+    moves |= is_short & (around.fall > NEAR_THE_NOISE * ordinary_noise)
     return finding._replace(code=code, goes_on=finding.goes_on & ~is_unbounded), moves
 
 
@@ -146,7 +149,7 @@ class _Judge:
         is_hidden = -dot(around.gradient, step) < VALLEY * length
         is_hidden |= around.fall > NEAR_THE_NOISE * predicted
         passes = wanted & ~restarts & ~is_blocked
-        is_refuted |= scaling.is_unresponsive | (yield from self.has_kink(step, predicted, passes))
+        is_refuted |= scaling.is_hopeless | (yield from self.has_kink(step, predicted, passes))
         del step
         had_lower_point = around.has_lower_point
         yield from leave_a_plateau(scaling, wanted)

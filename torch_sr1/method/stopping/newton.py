@@ -25,8 +25,9 @@ SOFT = 1e-8
 SOFT_BESIDE_SATURATION = 4e-5
 # Rounding makes conjugate gradients take several times their n steps.
 FIRST_STEPS, STEPS_PER_PARAMETER, MAX_STEPS = 10, 4, 600
-# Beyond this many, they get only a share of the run's iterations, so that the check stays short.
-GRANTED_STEPS, SHARE_OF_ITERATIONS = 50, 1 / 3
+# They have become costly beyond both this many and this share of the run's iterations. By then a
+# narrow valley has begun to show, so they allow only for this share of the least curvature so far.
+GRANTED_STEPS, SHARE_OF_ITERATIONS, SHARE_OF_SOFTEST = 50, 1 / 3, 3e-4
 # They stop at a decrease of the target, or of this many noises, which fails the check anyway.
 CLEAR_FAILURE = 400.0
 # If they do not finish, they are taken to have found one part in this many of the decrease.
@@ -65,20 +66,22 @@ def newton_step(
     # residuals so far, which only falls, and so gives a steadier test.
     least, step, decrease = solver.residual, torch.zeros_like(steps), torch.zeros_like(target)
     first = usual = torch.where(is_saturated, SHORT_PROBE, 1.0).to(target)
-    enough = clear_failure(around, target) / target
+    enough, softest = clear_failure(around, target) / target, torch.ones_like(target)
     for count in range(most + 1):
         soft = torch.where(is_saturated & (count >= FIRST_STEPS), SOFT_BESIDE_SATURATION, SOFT)
+        soft = soft.maximum(SHARE_OF_SOFTEST * softest * (count >= budget))
         wanted = (
             wanted & (dot(least, least) * target > 2 * soft * around.noise) & (decrease <= enough)
         )
-        decrease = decrease.where(~wanted | (count < budget), decrease * UNFINISHED)
-        if not around.any(wanted := wanted & (count < budget)):
+        decrease = decrease.where(~wanted | (count < most), decrease * UNFINISHED)
+        if not around.any(wanted := wanted & (count < most)):
             break
         descent = dot(solver.residual, solver.direction)
         product, probed = yield from _measure(
             hessian, solver.direction, descent, first, wanted, is_saturated
         )
         curvature = dot(product, solver.direction)
+        softest = softest.fmin(curvature)
         # Soft directions come in runs, and over a longer probe less of a product is rounding.
         first = usual * torch.where(curvature < math.sqrt(around.eps), REACH, 1.0)
         # Where the direction has no minimum, the step is as long as the probe.

@@ -43,6 +43,8 @@ PROPORTION_TOLERANCE = 0.25
 STEEPER = 10.0
 # Over a right step a smooth loss is a parabola, up to this share of its curvature or of the noise.
 PARABOLA_TOLERANCE = 0.02, 1 / 8
+# A probe has hit a wall if its loss departs from that parabola by this share of its curvature.
+WALL = 0.4
 
 
 class Line(NamedTuple):
@@ -83,7 +85,9 @@ class Scaling:
         """It has little effect at its limit, and none in proportion."""
         self.steepens = nowhere
         """It is faint, but much less so a little way downhill."""
-        self.is_measured = self._loss_has_moved = self.is_unresponsive = ~around.all_rows
+        self.is_measured = self._loss_has_moved = self._is_unresponsive = ~around.all_rows
+        self._is_at_a_wall = self.is_hopeless = ~around.all_rows
+        """No steps were found over which the loss is a parabola, or changes at all."""
 
     def units(self) -> Tensor:
         """The inverse roots of the Hessian's diagonal, as far as they are known."""
@@ -117,6 +121,7 @@ class Scaling:
                 is_settled &= ~(yield from self._raise_limits(held_back, is_real))
             if not around.any(wanted := wanted & ~is_settled):
                 break
+        self.is_hopeless = wanted & (self._is_unresponsive | self._is_at_a_wall)
         around.noise = around.noise.maximum(self.rounding)
         return line
 
@@ -131,7 +136,9 @@ class Scaling:
 
         uncertainty = (around.x / steps).mul_(PARAMETER_ROUNDINGS * around.eps).where(counts, 0.0)
         rounding = dot(uncertainty.square_(), response) * target
-        self.rounding = rounding.where(is_inside, self.rounding)
+        # At a wall, the response says nothing of a move that is much shorter than the probe.
+        self._is_at_a_wall = probe.bend > WALL * probe.curvature.abs() + around.noise
+        self.rounding = rounding.where(is_inside & ~self._is_at_a_wall, self.rounding)
 
         factor = response.rsqrt_().clamp_(1 / MAX_GROWTH**2, MAX_GROWTH)
         factor = factor.where(stays_weak, factor.clamp(max=CAUTIOUS_GROWTH))
@@ -142,7 +149,7 @@ class Scaling:
         self.steps = mended.mul_(ratio.sqrt()).minimum(self._limit.maximum(steps))
         self.is_measured = self.is_measured | is_inside
         is_steady = is_inside & (ratio < TARGET_MARGIN) & (ratio > 1 / TARGET_MARGIN) & ~is_unmoved
-        is_steady &= ~self.is_unresponsive
+        is_steady &= ~self._is_unresponsive
         return is_steady & ~has_any(is_wrong | freezes), stays_weak & is_at_its_limit
 
     def _response(self, probe: Probe) -> Tensor:
@@ -185,7 +192,7 @@ class Scaling:
         is_unmoved &= by_slopes > around.noise
         around.noise = around.noise.maximum(by_slopes.minimum(self.target).where(is_unmoved, 0.0))
         self._loss_has_moved = self._loss_has_moved | (is_inside & (probe.change != 0))
-        self.is_unresponsive = (self.is_unresponsive | is_unmoved) & ~self._loss_has_moved
+        self._is_unresponsive = (self._is_unresponsive | is_unmoved) & ~self._loss_has_moved
         return is_unmoved
 
     def _look_nearer(self, far: Probe, is_settled: Tensor, wanted: Tensor) -> Probing[Tensor]:
