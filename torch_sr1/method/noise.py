@@ -24,8 +24,8 @@ FINEST_RESOLUTION = 1e-13
 VANISHED = 2.0**-104
 # A loss near zero may be a difference of numbers as large as it once was, with this many roundings.
 CANCELLED_ROUNDINGS = 128
-# A sum that does not cancel is seldom off by more than this many roundings.
-USUAL_ROUNDINGS = 16
+# A sum that does not cancel is usually off by no more than this many roundings.
+USUAL_ROUNDINGS = 4
 # The roundings of a parameter that may come between a step and the closure's result.
 PARAMETER_ROUNDINGS = 2
 # By how many roundings a sum may differ when its terms come in another order.
@@ -82,8 +82,9 @@ class Noise:
 
     def usual(self, loss: float) -> Rounding:
         """The error that a loss usually has, where `around` allows for the worst."""
-        noise = max(USUAL_ROUNDINGS * self.eps * abs(loss), self.measured, self.zero)
-        return self.around(loss)._replace(noise=noise)
+        worst, ceiling = self.around(loss)
+        usual = max(USUAL_ROUNDINGS * self.eps * abs(loss), self.measured, self.zero)
+        return Rounding(min(usual, worst), ceiling)
 
     @property
     def unit(self) -> float:
