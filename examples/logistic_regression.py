@@ -3,6 +3,7 @@
 import math
 import sys
 import time
+from argparse import Namespace
 from pathlib import Path
 
 import torch
@@ -13,6 +14,7 @@ from common.race import UNLIMITED, draw, fair_lbfgs, panels, save, table
 from common.sparse import for_products
 from scipy.sparse import csr_array
 from sklearn.datasets import load_breast_cancer
+from sklearn.preprocessing import scale
 from torch import nn
 
 from torch_sr1 import SR1CS, estimate_smoothness
@@ -61,27 +63,19 @@ def optimizers(problem: Logistic, max_eval: int) -> dict:
     }
 
 
-def breast_cancer() -> tuple[csr_array, torch.Tensor]:
+def breast_cancer() -> dict[str, tuple[csr_array, torch.Tensor]]:
+    """Raw columns are hard for LBFGS. Standardised ones are what most people fit."""
     features, classes = load_breast_cancer(return_X_y=True)
-    return csr_array(features), torch.from_numpy(2.0 * classes - 1)
+    labels = torch.from_numpy(2.0 * classes - 1)
+    return {
+        "breast cancer, raw": (csr_array(features), labels),
+        "breast cancer, standardised": (csr_array(scale(features)), labels),
+    }
 
 
-def main() -> None:
-    parser = parser_for(__doc__, "logistic_regression.png")
-    parser.add_argument("path", nargs="?", type=Path, help="a LIBSVM file (default: breast cancer)")
-    parser.add_argument("--max-eval", type=count, default=5000, help="default: %(default)s")
-    add_device_and_dtype(parser)
-    args = parser.parse_args()
-    try:
-        features, labels = read_sparse(args.path) if args.path else breast_cancer()
-    except DataError as error:
-        sys.exit(f"error: {error}")
-    if not torch.from_numpy(features.data).to(args.dtype).square().sum().isfinite():
-        sys.exit(f"error: {args.path}: the features are too large for {args.dtype}; rescale them")
-
-    exact, name = logistic_on(features, labels), args.path.name if args.path else "breast cancer"
-    print(f"{name}: {exact.m} rows, {exact.n} features")
-    labels = labels.to(args.device, args.dtype)
+def compare(features: csr_array, labels: torch.Tensor, args: Namespace) -> dict[str, list[float]]:
+    """Print a table of the optimizers. Return each one's f - f* at every evaluation."""
+    exact, labels = logistic_on(features, labels), labels.to(args.device, args.dtype)
     features, runs = for_products(features, labels), {}
     for label, make_optimizer in optimizers(exact, args.max_eval).items():
         began = time.perf_counter()
@@ -102,11 +96,28 @@ def main() -> None:
         lowest = torch.tensor(losses, dtype=torch.float64).nan_to_num(math.inf).cummin(0).values
         gaps[label] = (lowest - minimum).clamp_min(torch.finfo(args.dtype).eps * minimum).tolist()
     header = ["", "evaluations", "seconds", "final gap", "accuracy", "evaluations to 10 digits"]
-    print(table(header, rows))
+    print(table(header, rows), end="\n\n")
+    return gaps
 
-    figure, (panel,) = panels(1)
-    draw(panel, gaps, f"Logistic regression: {name}", "f - f*")
-    panel.set_xscale("log")
+
+def main() -> None:
+    parser = parser_for(__doc__, "logistic_regression.png")
+    parser.add_argument("path", nargs="?", type=Path, help="a LIBSVM file (default: breast cancer)")
+    parser.add_argument("--max-eval", type=count, default=5000, help="default: %(default)s")
+    add_device_and_dtype(parser)
+    args = parser.parse_args()
+    try:
+        tables = {args.path.name: read_sparse(args.path)} if args.path else breast_cancer()
+    except DataError as error:
+        sys.exit(f"error: {error}")
+
+    figure, axes = panels(len(tables))
+    for (name, (features, labels)), panel in zip(tables.items(), axes, strict=True):
+        if not torch.from_numpy(features.data).to(args.dtype).square().sum().isfinite():
+            sys.exit(f"error: {name}: the features are too large for {args.dtype}; rescale them")
+        print(f"{name}: {features.shape[0]} rows, {features.shape[1]} features")
+        draw(panel, compare(features, labels, args), name, "f - f*")
+        panel.set_xscale("log")
     save(figure, args.plot)
 
 
