@@ -167,10 +167,12 @@ def growth() -> list[object]:
 def run(data: Path) -> Result:
     warnings.simplefilter("ignore")
     speedups = {name: [speedup(c, False), speedup(c, True)] for name, c in CURVES.items()}
-    sets = {name: [curve_batch(c)] for name, c in CURVES.items()}
-    sets |= {f"{name}, bounds": [curve_batch(c, is_bounded=True)] for name, c in CURVES.items()}
-    sets |= {"bootstrap": [bootstrap()], "NIST": perturbed(nist_fits(data / "nist"))}
-    sets |= {"MGH": perturbed(mgh_fits())}
+    curves = [curve_batch(c, ROWS, bounded) for c in CURVES.values() for bounded in (False, True)]
+    sets = {
+        "those batches, and a bootstrap": [*curves, bootstrap()],
+        "NIST": perturbed(nist_fits(data / "nist")),
+        "MGH": perturbed(mgh_fits()),
+    }
     counts = [[name, *sum(batch.judge() for batch in batches)] for name, batches in sets.items()]
 
     figure, (panel,) = panels(1)

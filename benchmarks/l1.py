@@ -120,13 +120,11 @@ def path_row(rows: int, columns: int) -> list[object]:
     largest = torch.func.grad(problem.smooth)(problem.zeros()).abs().max().item()
     penalties = (largest * torch.logspace(0, -2, 20, dtype=torch.float64)).tolist()
 
-    def ours(resets: bool) -> list[float]:
+    def ours() -> list[float]:
         x, losses = problem.zeros().requires_grad_(), []
         optimizer = SR1CS([x])
         for l1 in penalties:
             optimizer.param_groups[0]["l1"] = l1
-            if resets:
-                optimizer.reset()
             losses.append(optimizer.solve(lambda: (f := problem.smooth(x)).backward() or f).loss)
         return losses
 
@@ -135,13 +133,11 @@ def path_row(rows: int, columns: int) -> list[object]:
         ends = zip(penalties, torch.from_numpy(weights), strict=True)
         return [problem._replace(l1=l1).loss(x) for l1, x in ends]
 
-    first, lowest = problem.loss(problem.zeros()), torch.tensor(ours(False), dtype=torch.float64)
+    first, lowest = problem.loss(problem.zeros()), torch.tensor(ours(), dtype=torch.float64)
     for digits in range(2, 15):
         if (lowest.new_tensor(theirs(tol := 10.0**-digits)) <= lowest + 1e-10 * first).all():
             break
-    peers = seconds(lambda: ours(True)), seconds(lambda: theirs(tol))
-    took = seconds(lambda: ours(False))
-    return [f"{rows} x {columns}", *(f"{took / peer:.2g}" for peer in peers)]
+    return [f"{rows} x {columns}", f"{seconds(ours) / seconds(lambda: theirs(tol)):.2g}"]
 
 
 def run(data: Path) -> Result:
@@ -166,5 +162,4 @@ def run(data: Path) -> Result:
         table([title, *problems], [[label, *row] for label, row in rows.items()])
         for title, rows in (("evaluations", counts), ("SR1CS's time over that of", times))
     ]
-    header = ["a path's time over that of", "reset() at every value", "lasso_path"]
-    return [*tables, table(header, paths)], figure
+    return [*tables, table(["a path on", "time over lasso_path's"], paths)], figure

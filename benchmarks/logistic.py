@@ -31,6 +31,7 @@ from .peers import BROYDEN, all_methods
 DATA_SETS = ("mushrooms", "a9a", "w8a", "madelon")
 BUDGET = 3000
 SOLVERS = ("newton-cholesky", "liblinear", "newton-cg")
+ROUGH = {"SR1CS(L=number / 100, M=1.0)": 0.01, "SR1CS(L=number * 1e6, M=1.0)": 1e6}
 # The README shows this suite's plot, so it has few curves.
 PLOTTED = ("SR1CS", "SR1CS(L=number, M=1.0)", "SR1CS(L=matrix)", "LBFGS")
 
@@ -119,6 +120,8 @@ def float64(data: Path) -> Result:
         traces = {label: case.run(method) for label, method in methods.items()}
         traces["SR1CS(L=matrix)"] = case.run_with_matrix()
         traces["SR1CS(L=matrix, M=1.0)"] = case.run_with_matrix(M=1.0)
+        for label, factor in ROUGH.items():
+            traces[label] = case.run(sr1cs(L=factor * case.problem.smoothness(), M=1.0))
         shares.append(case.share_of_sr1_updates())
         repeats = [seconds_of(case, methods) for _ in range(3)]
         seconds = {label: median(r[label] for r in repeats) for label in repeats[0]}

@@ -17,6 +17,8 @@ from .output import Result
 from .problems.typed import TypedFit, curve_fits, nist_bootstraps, regressions
 
 MAX_ITER = 1000
+# False verdicts are rare, so the curve fits are drawn this often.
+DRAWS = 3
 # A fit is at a minimum within this many noises of it.
 NOISES = 10
 LIMITS = Status.MAX_ITER, Status.MAX_EVAL
@@ -27,6 +29,7 @@ class Ending(NamedTuple):
     claim: bool | None
     """Whether the method says that it has converged. None if a limit stopped it."""
     evaluations: int
+    without_effect: int = 0
 
 
 def _claim(status: Status, converged: bool) -> bool | None:
@@ -35,7 +38,8 @@ def _claim(status: Status, converged: bool) -> bool | None:
 
 def _alone(fit: TypedFit, **options: float) -> Ending:
     result = minimize(fit.loss, fit.start, max_iter=MAX_ITER, **options)
-    return Ending(result.x, _claim(result.status, result.converged), result.evaluations)
+    claim = _claim(result.status, result.converged)
+    return Ending(result.x, claim, result.evaluations, result.without_effect)
 
 
 def _paper(fit: TypedFit) -> Ending:
@@ -48,7 +52,7 @@ def _paper(fit: TypedFit) -> Ending:
 def _in_a_batch(fit: TypedFit) -> Ending:
     result = minimize_batch(lambda p: fit.loss(p[0])[None], fit.start[None], max_iter=MAX_ITER)
     claim = _claim(result.status[0], bool(result.converged))
-    return Ending(result.x[0], claim, int(result.evaluations))
+    return Ending(result.x[0], claim, int(result.evaluations), int(result.without_effect))
 
 
 def _lbfgs(fit: TypedFit) -> Ending:
@@ -90,33 +94,46 @@ class Outcome(NamedTuple):
     """Whether it is at the minimum that the true parameters lead to, or lower."""
     falsely_converged: bool
     """Above its local minimum, or on a plateau that the start did not lie on."""
+    unwarned: bool
+    """Falsely converged, and with no parameter reported to be without effect."""
     falsely_failed: bool
     evaluations: int
 
 
 def judge(fit: TypedFit, ending: Ending) -> Outcome:
-    x, claim, evaluations = ending
+    x, claim, evaluations, without_effect = ending
     loss = fit.loss(x.double()).item()
     margin = NOISES * fit.noise_at(x)
     solved, is_false = loss <= fit.minimum + margin < torch.inf, False
     if claim and not solved:
         has_strayed = fit.is_on_a_plateau(x) and not fit.is_on_a_plateau(fit.start)
         is_false = has_strayed or not loss <= fit.minimum_near(x) + margin
-    return Outcome(solved, is_false, solved and claim is False, evaluations)
+    unwarned = is_false and not without_effect
+    return Outcome(solved, is_false, unwarned, solved and claim is False, evaluations)
 
 
 def _row(outcomes: Sequence[Outcome]) -> list[int]:
     costs = [outcome.evaluations for outcome in outcomes if outcome.solved]
-    return [*map(sum, list(zip(*outcomes, strict=True))[:3]), round(median(costs or [0]))]
+    return [*map(sum, list(zip(*outcomes, strict=True))[:4]), round(median(costs or [0]))]
 
 
 def run(data: Path) -> Result:
     warnings.simplefilter("ignore")
     groups = {
         "regressions": list(regressions()),
-        "curve fits": [*curve_fits(), *nist_bootstraps(data / "nist")],
+        "curve fits": [
+            fit
+            for seed in range(DRAWS)
+            for fit in (*curve_fits(seed), *nist_bootstraps(data / "nist", seed))
+        ],
     }
-    header = ["solved", "falsely converged", "solved, but called a failure", "median evaluations"]
+    header = [
+        "solved",
+        "falsely converged",
+        "and unwarned",
+        "solved, but called a failure",
+        "median evaluations",
+    ]
     figure, axes = panels(len(groups))
     tables = []
     for (name, group), panel in zip(groups.items(), axes, strict=True):
