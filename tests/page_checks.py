@@ -49,8 +49,9 @@ def reference_page(report, result, boxed, lasso, model, optimizer, resumed, fits
 
 
 def logistic_regression_page(
-    model, errors, sparse, path, separable, with_rare, optimizer, closure, **_
+    model, errors, sparse, path, separable, with_rare, optimizer, closure, **others
 ):
+    _softmax_recipes(**others)
     assert path[0].abs().max() < 1e-6 < path[1].abs().max()
     assert path[-1].count_nonzero() == 13
     assert model.weight[0].tolist() == pytest.approx([-1.40, -0.381, -145], rel=4e-3)
@@ -63,6 +64,14 @@ def logistic_regression_page(
     assert 15 < rare < 60
     with pytest.raises(ValueError, match=r"Undetermined: parameter 0 at \[0, 3\]\."):
         optimizer.covariance(closure)
+
+
+def _softmax_recipes(probed, held_out, seen, loss_on, **_):
+    assert probed.converged
+    assert min(held_out, key=held_out.get) == 1e-4
+    losses = [loss for loss, _ in seen]
+    assert losses.index(min(losses)) == len(losses) - 6 < 20
+    assert loss_on(slice(500, None)) == min(losses)
 
 
 def frameworks_page(inputs, targets, trainer, net, network, chunked, optimizer, resumed, **_):
