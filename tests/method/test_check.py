@@ -35,7 +35,7 @@ def inquired(fun, x, begin, **options):
 
 
 def scaling_of(around):
-    return Scaling(around, torch.ones_like(around.x), torch.ones_like(around.loss))
+    return Scaling(around, torch.ones_like(around.x), torch.ones_like(around.loss), 0 * around.loss)
 
 
 def checked(fun, x, **options):
@@ -297,6 +297,21 @@ def test_the_papers_method_deconvolves_in_float32_with_bounds(form, limit):
     result = minimize(lambda x: (A @ x - b).square().sum() / 2, torch.zeros(150), **options)
     assert result.converged
     assert result.loss == pytest.approx(scipy.optimize.nnls(X, y)[1] ** 2 / 2, rel=5e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_cross_entropy_does_not_converge_before_its_biases_have_moved(seed):
+    """Its gradient is mostly rounding, so the probes must be longer than the loss's size says."""
+    torch.manual_seed(seed)
+    y = torch.arange(60) % 3
+    X = 100 * (torch.randn(60, 40) + 0.5 * torch.randn(3, 40)[y]).relu()
+
+    def loss(w):
+        return nn.functional.cross_entropy(X.to(w) @ w[1:] + w[0], y) + w[1:].square().sum() / 120
+
+    result = minimize(loss, 0.01 * torch.randn(41, 3))
+    least = minimize(loss, result.x.double()).loss
+    assert not result.converged or loss(result.x.double()) < least + 10 * result.noise
 
 
 def test_a_step_in_the_loss_is_not_measured_as_noise():

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...report import Status
 from .hessian import scaled_hessian
-from .newton import clear_failure, newton_step
+from .newton import newton_step
 from .plateau import leave_a_plateau
 from .probes import CLEAR_DECREASE, Evidence, Probing, Surroundings, dot, has_any, largest_of
 from .ray import has_no_minimum
@@ -92,8 +92,8 @@ class Finding(NamedTuple):
 def check(around: Surroundings, run: Run) -> Probing[tuple[Finding, Tensor]]:
     """The finding, and which rows are to move to `around.lowest_x`."""
     ordinary_noise, is_unbounded = around.noise, (yield from has_no_minimum(around))
-    judge = _Judge(Scaling(around, run.diagonal(), run.unit), run, ordinary_noise)
-    finding = yield from judge.finding(~is_unbounded, torch.full_like(around.loss, torch.inf))
+    judge = _Judge(Scaling(around, run.diagonal(), run.unit, 0 * run.unit), run, ordinary_noise)
+    finding = yield from judge.finding(~is_unbounded)
 
     has_collapsed = (around.loss < -1) & (judge.scaling.rounding > COLLAPSED * -around.loss)
 
@@ -103,12 +103,10 @@ def check(around: Surroundings, run: Run) -> Probing[tuple[Finding, Tensor]]:
     if around.any(is_failing := is_failing & is_in_doubt):
         measured = yield from measured_noise(judge.scaling, run.ceiling, is_failing)
         if around.any(is_noisier := measured > around.noise):
-            first = finding.predicted_decrease
-            at_most = first.where(first < clear_failure(around, judge.scaling.target), torch.inf)
             around.noise = around.noise.maximum(measured)
             around.is_on_a_plateau = around.is_on_a_plateau & ~is_noisier
-            judge.scaling = Scaling(around, run.diagonal(), run.unit)
-            again = zip((yield from judge.finding(is_noisier, at_most)), finding, strict=True)
+            judge.scaling = Scaling(around, run.diagonal(), run.unit, measured)
+            again = zip((yield from judge.finding(is_noisier)), finding, strict=True)
             finding = Finding(*(torch.where(is_noisier, *pair) for pair in again))
 
     passes = finding.code == code_of(Status.PRECISION_LIMIT)
@@ -131,8 +129,7 @@ class _Judge:
     is_contradicted: Tensor = field(init=False)
     """Whether the losses contradict the slopes: the gradient is wrong, or the loss is noisy."""
 
-    def finding(self, wanted: Tensor, at_most: Tensor) -> Probing[Finding]:
-        """`at_most` is a prediction that has been made already, or infinity."""
+    def finding(self, wanted: Tensor) -> Probing[Finding]:
         scaling, around = self.scaling, self.scaling.around
         line = yield from scaling.measure(wanted)
         # Over so short a move, the loss's mean slope lies between the slopes at its ends.
@@ -142,7 +139,6 @@ class _Judge:
         del line  # It would add to the peak.
 
         step, predicted = yield from self.try_newton(wanted & scaling.is_measured)
-        predicted = predicted.minimum(at_most)
         is_blocked = predicted.isnan() | ~scaling.is_measured
         restarts = ~(predicted <= around.noise)
         length = dot(step / scaling.steps, step / scaling.steps) * scaling.target

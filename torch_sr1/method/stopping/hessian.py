@@ -15,8 +15,6 @@ from .scaling import Scaling
 
 # A probe that leaves the domain is repeated this much shorter, until this many have been tried.
 RETREAT, RETREATS = 30.0, 5
-# So may one that has hit a wall: it departs from a parabola by this share of its curvature.
-WALL = 1 / 16
 
 
 class ScaledHessian(NamedTuple):
@@ -28,9 +26,7 @@ class ScaledHessian(NamedTuple):
     base_gradient: Tensor
     """The gradient at x + shift. The probes start there, which leaves them room in the box."""
 
-    def times(
-        self, vector: Tensor, length: Tensor, wanted: Tensor, avoids_walls: Tensor | bool = False
-    ) -> Probing[Tensor]:
+    def times(self, vector: Tensor, length: Tensor, wanted: Tensor) -> Probing[Tensor]:
         """The product with a unit vector, over a probe of this length. NaN outside the domain."""
         around, product = self.around, torch.zeros_like(length)
         for _ in range(RETREATS):
@@ -39,8 +35,7 @@ class ScaledHessian(NamedTuple):
             new = (probe.gradient - self.base_gradient).mul_(self.steps).div_(self.target)
             new.div_(length * probe.share).masked_fill_(probe.change.isnan(), torch.nan)
             product, length = new.where(wanted, product), length / RETREAT
-            has_hit_a_wall = probe.bend > WALL * probe.curvature.abs() + around.noise
-            if not around.any(wanted := probe.change.isnan() | (has_hit_a_wall & avoids_walls)):
+            if not around.any(wanted := probe.change.isnan()):
                 break
         return product
 

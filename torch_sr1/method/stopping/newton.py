@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .hessian import ConjugateGradients, ScaledHessian
-from .probes import CLEAR_DECREASE, REACH, SAME_SLOPE, Probing, Surroundings, dot
+from .probes import CLEAR_DECREASE, REACH, SAME_SLOPE, Probing, dot
 
 # The weight of the diagonal scaling in the preconditioner. With less, an H that is too small in
 # some direction would cost many steps. With more, an accurate H would save few.
@@ -25,9 +25,12 @@ SOFT = 1e-8
 SOFT_BESIDE_SATURATION = 4e-5
 # Rounding makes conjugate gradients take several times their n steps.
 FIRST_STEPS, STEPS_PER_PARAMETER, MAX_STEPS = 10, 4, 600
-# They have become costly beyond both this many and this share of the run's iterations. By then a
-# narrow valley has begun to show, so they allow only for this share of the least curvature so far.
-GRANTED_STEPS, SHARE_OF_ITERATIONS, SHARE_OF_SOFTEST = 50, 1 / 3, 3e-4
+# They have become costly beyond both this many and this share of the run's iterations.
+GRANTED_STEPS, SHARE_OF_ITERATIONS = 50, 1 / 3
+# With more parameters than steps, they cannot finish anyway. By the time they are costly a narrow
+# valley has begun to show, so then they allow only for this multiple of the least curvature
+# that they have seen, squared.
+SOFTER = 10.0
 # They stop at a decrease of the target, or of this many noises, which fails the check anyway.
 CLEAR_FAILURE = 400.0
 # If they do not finish, they are taken to have found one part in this many of the decrease.
@@ -49,6 +52,7 @@ def newton_step(
     around, steps, target = hessian.around, hessian.steps, hessian.target
 
     most, count = min(FIRST_STEPS + STEPS_PER_PARAMETER * steps.shape[1], MAX_STEPS), 0
+    is_large = steps.shape[1] > MAX_STEPS
     budget = (SHARE_OF_ITERATIONS * iterations).clamp(min=GRANTED_STEPS).clamp(max=most)
 
     def preconditioned(residual: Tensor) -> Tensor:
@@ -66,10 +70,10 @@ def newton_step(
     # residuals so far, which only falls, and so gives a steadier test.
     least, step, decrease = solver.residual, torch.zeros_like(steps), torch.zeros_like(target)
     first = usual = torch.where(is_saturated, SHORT_PROBE, 1.0).to(target)
-    enough, softest = clear_failure(around, target) / target, torch.ones_like(target)
+    enough, softest = (CLEAR_FAILURE * around.noise / target).clamp(max=1), torch.ones_like(target)
     for count in range(most + 1):
         soft = torch.where(is_saturated & (count >= FIRST_STEPS), SOFT_BESIDE_SATURATION, SOFT)
-        soft = soft.maximum(SHARE_OF_SOFTEST * softest * (count >= budget))
+        soft = soft.maximum(SOFTER * softest.clamp(min=0) ** 2 * ((count >= budget) & is_large))
         wanted = (
             wanted & (dot(least, least) * target > 2 * soft * around.noise) & (decrease <= enough)
         )
@@ -77,9 +81,7 @@ def newton_step(
         if not around.any(wanted := wanted & (count < most)):
             break
         descent = dot(solver.residual, solver.direction)
-        product, probed = yield from _measure(
-            hessian, solver.direction, descent, first, wanted, is_saturated
-        )
+        product, probed = yield from _measure(hessian, solver.direction, descent, first, wanted)
         curvature = dot(product, solver.direction)
         softest = softest.fmin(curvature)
         # Soft directions come in runs, and over a longer probe less of a product is rounding.
@@ -99,18 +101,8 @@ def newton_step(
     return step.mul_(steps), (decrease + dot(least, least) / 2) * target
 
 
-def clear_failure(around: Surroundings, target: Tensor) -> Tensor:
-    """A prediction above this was not followed to its end."""
-    return target.minimum(CLEAR_FAILURE * around.noise)
-
-
 def _measure(
-    hessian: ScaledHessian,
-    direction: Tensor,
-    descent: Tensor,
-    length: Tensor,
-    wanted: Tensor,
-    is_saturated: Tensor,
+    hessian: ScaledHessian, direction: Tensor, descent: Tensor, length: Tensor, wanted: Tensor
 ) -> Probing[tuple[Tensor, Tensor]]:
     """The product with the direction, and the length of the probe that measured it.
 
@@ -120,7 +112,7 @@ def _measure(
     """
     around = hessian.around
     error = math.sqrt(around.eps)
-    product = yield from hessian.times(direction, length, wanted, is_saturated)
+    product = yield from hessian.times(direction, length, wanted)
     for _ in range(STRETCHES):
         curvature = dot(product, direction)
         is_straight = (curvature < error) & (curvature.abs() * length < SAME_SLOPE * descent)

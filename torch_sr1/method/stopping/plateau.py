@@ -2,13 +2,13 @@
 
 A decay rate that has overshot lies on one, and so does a weight whose rows are all fitted. The
 first can be mended and the second need not be. No derivative at the point tells them apart, so the
-loss is tried down their slopes, and on their ways back to the start and to zero.
+loss is tried on their ways back to the start and to zero, and outward where their slope steepens.
 """
 
 import torch
 from torch import Tensor
 
-from .probes import CLEAR_DECREASE, REACH, Evidence, Probing, Surroundings, dot, has_any
+from .probes import REACH, Evidence, Probing, Surroundings, has_any
 from .scaling import Scaling
 
 # A walk first leaves half of the distance to its goal, and then the cube of the last share, until
@@ -26,11 +26,6 @@ def leave_a_plateau(scaling: Scaling, wanted: Tensor) -> Probing[None]:
     is_flat = scaling.is_faint | scaling.is_frozen | around.is_on_a_plateau
     if not around.any(wanted := wanted & has_any(is_flat)):
         return
-    down = scaling.steps.square().mul_(-around.gradient * scaling.is_faint)
-    down *= CLEAR_DECREASE * around.noise / -dot(down, around.gradient)
-    is_in_reach = around.share_in_reach(down) == 1
-    yield from around.probe(down, wanted & is_in_reach & ~around.has_lower_point)
-    del down  # It would add to the peak.
     has_begun_elsewhere = has_any((around.origin != 0) & is_flat)
     goals = (around.origin, is_flat), (0, is_flat & has_begun_elsewhere)
     outward = scaling.steepens & (around.gradient.sign() == -around.x.sign())

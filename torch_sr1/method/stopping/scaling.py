@@ -59,11 +59,14 @@ class Line(NamedTuple):
 class Scaling:
     """The steps and the target. `measure` mends them, and raises the noise of the surroundings."""
 
-    def __init__(self, around: Surroundings, diagonal: Tensor, unit: Tensor) -> None:
+    def __init__(
+        self, around: Surroundings, diagonal: Tensor, unit: Tensor, measured_noise: Tensor
+    ) -> None:
         """H's diagonal is the first guess. `unit` stands in for the size of a loss of zero."""
         self.around, x, eps, loss = around, around.x, around.eps, around.loss.abs()
         # Halfway, in digits, between the loss and its rounding, as for any forward difference.
-        self._least_target = torch.where(loss > 0, math.sqrt(eps) * loss, eps * unit)
+        error = (eps * loss).maximum(measured_noise)
+        self._least_target = torch.where(loss > 0, error.sqrt() * loss.sqrt(), eps * unit)
         self._least_target.clamp_(min=around.smallest / eps**2)
         self.rounding = torch.zeros_like(loss)
         """What a rounding of every parameter does to the loss."""
