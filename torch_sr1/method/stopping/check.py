@@ -244,7 +244,8 @@ class _Judge:
             return wanted
         move = (step / dot(step / steps, step / steps).sqrt()).nan_to_num_(0, 0, 0)
         long = (yield from around.probe(move, wanted)).curvature
-        short = (yield from around.probe(move * SHORT_PROBE, wanted)).curvature
+        # On a tail the slope changes as suddenly, but only levels off.
+        short = (yield from around.probe(move * SHORT_PROBE, wanted)).end_slope
         return short / SHORT_PROBE > (long / 2).maximum(around.noise)
 
     def follow_the_losses(self, line: Line, wanted: Tensor) -> Probing[Tensor]:

@@ -90,7 +90,7 @@ class Scaling:
         """It is faint, but much less so a little way downhill."""
         self.is_measured = self._loss_has_moved = self._is_unresponsive = ~around.all_rows
         self._is_at_a_wall = self.is_hopeless = ~around.all_rows
-        """No steps were found over which the loss is a parabola, or changes at all."""
+        """Even the shortest steps hit a wall, or no steps change the loss at all."""
 
     def units(self) -> Tensor:
         """The inverse roots of the Hessian's diagonal, as far as they are known."""
@@ -124,7 +124,8 @@ class Scaling:
                 is_settled &= ~(yield from self._raise_limits(held_back, is_real))
             if not around.any(wanted := wanted & ~is_settled):
                 break
-        self.is_hopeless = wanted & (self._is_unresponsive | self._is_at_a_wall)
+        is_walled_in = self._is_at_a_wall & has_any(self.steps < around.x.abs() * shortest)
+        self.is_hopeless = wanted & (self._is_unresponsive | is_walled_in)
         around.noise = around.noise.maximum(self.rounding)
         return line
 
