@@ -77,15 +77,21 @@ SMALL_NETWORKS = {
 }
 
 
-def mnist(folder: Path, widths: tuple[int, ...], weight_decay: float, seed: int = 0) -> Problem:
-    """Cross-entropy on the first 4000 test images, plus weight_decay |w|^2 / 2."""
+def mnist_digits(folder: Path) -> tuple[Tensor, Tensor]:
+    """The test images, as rows of pixels from 0 to 255, and their labels."""
 
     def read(name: str, header: int) -> Tensor:
         raw = gzip.decompress((folder / name).read_bytes())
         return torch.from_numpy(np.frombuffer(raw, np.uint8, offset=header).copy())
 
-    images = read("t10k-images-idx3-ubyte.gz", 16).view(-1, 784)[:4000].double() / 255
-    labels = read("t10k-labels-idx1-ubyte.gz", 8)[:4000].long()
+    pixels = read("t10k-images-idx3-ubyte.gz", 16).view(-1, 784)
+    return pixels, read("t10k-labels-idx1-ubyte.gz", 8).long()
+
+
+def mnist(folder: Path, widths: tuple[int, ...], weight_decay: float, seed: int = 0) -> Problem:
+    """Cross-entropy on the first 4000 test images, plus weight_decay |w|^2 / 2."""
+    pixels, labels = (part[:4000] for part in mnist_digits(folder))
+    images = pixels.double() / 255
     torch.manual_seed(seed)
     network = tanh_network(*widths)
 

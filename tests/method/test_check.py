@@ -8,6 +8,8 @@ import scipy.optimize
 import torch
 from torch import nn
 
+from benchmarks.peers import with_papers_correction
+from benchmarks.problems.networks import mnist_digits
 from benchmarks.problems.units import Design, UnscaledFit
 from benchmarks.units import METHODS, judge
 from torch_sr1 import SR1CS, Status, minimize
@@ -299,19 +301,17 @@ def test_the_papers_method_deconvolves_in_float32_with_bounds(form, limit):
     assert result.loss == pytest.approx(scipy.optimize.nnls(X, y)[1] ** 2 / 2, rel=5e-5)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_small_cross_entropy_does_not_converge_before_its_biases_have_moved(seed):
-    """Its gradient is mostly rounding, so the probes must be longer than the loss's size says."""
-    torch.manual_seed(seed)
-    y = torch.arange(60) % 3
-    X = 100 * (torch.randn(60, 40) + 0.5 * torch.randn(3, 40)[y]).relu()
+def test_raw_pixels_do_not_converge_before_the_biases_have_moved(data):
+    """The gradient is mostly rounding, so the probes must be longer than the loss's size says."""
+    pixels, labels = (part[:1000] for part in mnist_digits(data / "mnist"))
+    model = nn.Linear(784, 10)
 
-    def loss(w):
-        return nn.functional.cross_entropy(X.to(w) @ w[1:] + w[0], y) + w[1:].square().sum() / 120
+    def loss():
+        penalty = model.weight.square().sum() / 2000
+        return nn.functional.cross_entropy(model(pixels.float()), labels) + penalty
 
-    result = minimize(loss, 0.01 * torch.randn(41, 3))
-    least = minimize(loss, result.x.double()).loss
-    assert not result.converged or loss(result.x.double()) < least + 10 * result.noise
+    report = with_papers_correction(list(model.parameters()), closure_for(loss))
+    assert not report.converged or report.loss == pytest.approx(2.693e-5, rel=2e-3)  # In float64.
 
 
 def test_a_step_in_the_loss_is_not_measured_as_noise():

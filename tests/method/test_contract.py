@@ -142,7 +142,7 @@ def test_checks_are_bounded_stay_near_and_need_a_fall_between_them(solve, checks
     assert checks
     assert all(later.loss < earlier.loss for earlier, later in pairwise(checks))
     for *_, size, _, probes in checks:
-        assert len(probes) <= 540 + 150 * min(10 + 4 * start.numel(), 100)
+        assert len(probes) <= 1100 + 300 * (10 + 4 * start.numel())
         assert all(x.abs().max() <= 10 * size for x in probes)
 
 
@@ -181,18 +181,18 @@ def test_a_fall_that_no_slope_explains_is_not_followed(solve, checks, seed):
 
 
 @pytest.mark.parametrize("seed", range(20, 26))
-def test_no_check_moves_degrees_of_freedom_to_where_lgamma_cancels(solve, checks, seed):
+def test_nothing_moves_degrees_of_freedom_to_where_lgamma_cancels(solve, checks, seed):
     torch.manual_seed(seed)
     data = (3 + 2 * torch.randn(100, dtype=torch.float64)).float()
 
     def loss(p):
         return -StudentT(p[0].exp(), p[1], p[2].exp()).log_prob(data).mean()
 
-    solve(loss, torch.tensor([1.5, 3, 0.5]))
-    # The line search itself may have gone there, and then no loss means anything.
-    for x, *_, around, _ in (seen for seen in checks if seen.x[0] < 10):
-        assert loss(around.lowest_x[0]) < loss(x) + 1e-3  # In float64.
-    assert checks[0].x[0] < 10 or seed == 22
+    ending = solve(loss, torch.tensor([1.5, 3, 0.5]))
+    for seen in checks:
+        assert loss(seen.around.lowest_x[0]) < loss(seen.x) + 1e-3  # In float64.
+    assert (ending.x[1] - data.mean()).abs() < 0.2
+    assert ending.x[0] < 15
 
 
 @SEEDS

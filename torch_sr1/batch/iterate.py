@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..method.noise import PARAMETER_ROUNDINGS
 from ..method.search.line_search import MAX_REFINEMENTS, STRONG, SUFFICIENT_DECREASE
-from ..method.search.search import FIRST_STEP
+from ..method.search.search import FIRST_STEP, MOST_FALL
 from ..method.stopping.check import UNPAID_GROWTH, code_of
 from ..method.stopping.ray import looks_like_a_tail
 from ..method.stopping.stall import NEGLIGIBLE_STEPS
@@ -125,6 +125,7 @@ def _round(rows: Rows, live: Live) -> None:
     change = torch.where(is_hidden, by_slopes, by_loss)
     required = torch.where(runs.iterations == 0, FIRST_DECREASE, SUFFICIENT_DECREASE)
     has_fallen = (change <= required * t * search.slope) & (search.slope < 0)
+    has_fallen &= -by_loss <= ceiling - MOST_FALL * t * search.slope.minimum(slope)
     is_enough = (
         (slope >= STRONG.c2 * search.slope) | at_the_box | (search.trials >= MAX_REFINEMENTS)
     )

@@ -20,6 +20,8 @@ MOST_BEND = 0.1
 # The minimum must lie between these multiples of the trial. Nearer, the trial has measured the
 # curvature somewhere else. Farther, the trial's rounding errors are multiplied too much.
 NEAREST, FARTHEST = 0.01, 8.0
+# A change of the loss that is this multiple of what the slope promises is the prediction's error.
+DWARFS = 100.0
 
 
 class Tried(NamedTuple):
@@ -75,7 +77,10 @@ class Prediction(NamedTuple):
         point, best, _ = min(usable, key=lambda one: one.point.loss, default=first)
         if not (usable and point.loss < self.accepted.loss):
             return Miss.MISPREDICTED
-        if best is not search.best or not best.on_line:
-            return point  # The prediction may have hit the minimum, from which no step leads down.
+        # The prediction may have hit the minimum, from which no step leads down. Or its error may
+        # dwarf the step, and would then be all that the secant pair shows.
+        error = abs(point.loss - origin.loss) - self.rounding.noise
+        if best is not search.best or not best.on_line or error > DWARFS * best.t * -origin.slope:
+            return point
         change = change_between(origin, best, self.rounding)
         return Step(point, self.direction, best.t, origin.slope, best.slope, change, len(tried))

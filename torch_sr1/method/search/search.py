@@ -18,6 +18,9 @@ from .prediction import Prediction, Tried
 # The length of the first trial while H has no size. Under diag(x^2) it is a relative change,
 # and a change of 100% can put a parameter on zero, or a fitted peak beyond the data.
 FIRST_STEP = 0.3
+# A trial is too long if the loss has fallen by this multiple of what the steeper of its two ends
+# promises. Far out, a formula that cancels returns any number. A real cliff is met again nearer.
+MOST_FALL = 10.0
 
 # A search returns a `Point` that is lower but gives no secant pair, as when the closure has itself
 # moved the parameters off the line.
@@ -94,9 +97,15 @@ class Search:
         # the bound exactly.
         over = 1 + 4 * torch.finfo(start.x.dtype).eps if t >= direction.longest else 1
         x = torch.add(start.x, direction.d, alpha=min(t * over, self.objective.flat.largest))
+        lowest = self.objective.lowest
         point, slope, start_slope = self.objective.evaluate(x, direction.d, start)
         # `evaluate` hands back this very tensor unless the closure has moved the parameters.
         trial = Trial(t, point.loss, slope, on_line=point.x is x)
+        # A predicted start's loss may be off by as much as a step gains.
+        error = self.noise.around(start.loss).ceiling + max(0.0, self.pace.decrease)
+        most = MOST_FALL * t * max(-start_slope, -slope) + error
+        if self.options.line_search_fn and trial.on_line and start.loss - point.loss > most:
+            trial, self.objective.lowest = trial._replace(slope=math.nan), lowest
         return Tried(point, trial, Trial(0.0, start.loss, start_slope))
 
     def _unit_step(self, start: Point, direction: Direction, t: float) -> Outcome:
