@@ -286,4 +286,4 @@ def test_a_lower_point_that_is_refused_does_not_call_the_check_again(seed):
     closure = closure_for(
         lambda: functional.cross_entropy(model(X), y) + model.weight.square().sum() / 200
     )
-    assert SR1CS(model.parameters(), max_eval=2000).solve(closure).status is not Status.MAX_EVAL
+    assert SR1CS(model.parameters(), max_eval=4000).solve(closure).status is not Status.MAX_EVAL

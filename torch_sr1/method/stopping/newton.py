@@ -27,9 +27,9 @@ SOFT_BESIDE_SATURATION = 4e-5
 FIRST_STEPS, STEPS_PER_PARAMETER, MAX_STEPS = 10, 4, 600
 # They have become costly beyond both this many and this share of the run's iterations.
 GRANTED_STEPS, SHARE_OF_ITERATIONS = 50, 1 / 3
-# With more parameters than steps, they cannot finish anyway. By the time they are costly a narrow
-# valley has begun to show, so then they allow only for this multiple of the least curvature
-# that they have seen, squared.
+# With more parameters than steps, they seldom finish. By the time they are costly, a narrow valley
+# has begun to show. So they then give up, unless the residual could hide a decrease at this
+# multiple of the square of the least curvature that they have seen.
 SOFTER = 10.0
 # They stop at a decrease of the target, or of this many noises, which fails the check anyway.
 CLEAR_FAILURE = 400.0
@@ -73,12 +73,13 @@ def newton_step(
     enough, softest = (CLEAR_FAILURE * around.noise / target).clamp(max=1), torch.ones_like(target)
     for count in range(most + 1):
         soft = torch.where(is_saturated & (count >= FIRST_STEPS), SOFT_BESIDE_SATURATION, SOFT)
-        soft = soft.maximum(SOFTER * softest.clamp(min=0) ** 2 * ((count >= budget) & is_large))
-        wanted = (
-            wanted & (dot(least, least) * target > 2 * soft * around.noise) & (decrease <= enough)
-        )
-        decrease = decrease.where(~wanted | (count < most), decrease * UNFINISHED)
-        if not around.any(wanted := wanted & (count < most)):
+        # The curvature below which the residual would hide more than the noise.
+        hiding = dot(least, least) * target / (2 * around.noise)
+        wanted = wanted & (hiding > soft) & (decrease <= enough)
+        gives_up = (count >= budget) & (hiding <= SOFTER * softest.clamp(min=0) ** 2) & is_large
+        gives_up |= count == most
+        decrease = decrease.where(~(wanted & gives_up), decrease * UNFINISHED)
+        if not around.any(wanted := wanted & ~gives_up):
             break
         descent = dot(solver.residual, solver.direction)
         product, probed = yield from _measure(hessian, solver.direction, descent, first, wanted)
