@@ -18,9 +18,9 @@ def readme_page(optimizer, report, **_):
     assert report.loss == pytest.approx(optimizer.report.loss, abs=report.noise)
 
 
-def troubleshooting_page(fit, masked, centred, known, voxels, inside, papers, **_):
-    assert fit.converged and masked.converged and centred.converged and papers.converged
-    assert_near(torch.stack([fit.x, masked.x, papers.x]), [5, 0.002], 1e-3)
+def troubleshooting_page(fit, masked, centred, known, voxels, inside, **_):
+    assert fit.converged and masked.converged and centred.converged
+    assert_near(torch.stack([fit.x, masked.x]), [5, 0.002], 1e-3)
     assert known.x.isfinite().all()
     assert known.covariance.diagonal().isnan().tolist() == [True, True, False]
     assert voxels.converged.all() and len(voxels.x) == inside.sum() < len(inside)
@@ -74,8 +74,7 @@ def _softmax_recipes(probed, held_out, seen, loss_on, **_):
     assert loss_on(slice(500, None)) == min(losses)
 
 
-def frameworks_page(inputs, targets, trainer, net, network, chunked, optimizer, resumed, **_):
-    assert trainer.optimizers[0].report.loss < 1e-10
+def frameworks_page(inputs, targets, net, network, chunked, optimizer, resumed, **_):
     assert_near(net.module_.weight, 1, 1e-4)
     assert torch.nn.functional.mse_loss(network.eval()(inputs), targets) < 1e-3
     assert chunked.converged

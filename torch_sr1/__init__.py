@@ -10,7 +10,7 @@ from .optimizer import SR1CS
 from .report import BatchResult, Report, Status
 from .scipy_adapter import scipy_method
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "SR1CS",
     "BatchResult",
