@@ -128,8 +128,8 @@ from torch_sr1 import minimize, minimize_batch
 assert minimize_batch(lambda x: (x - 1).cosh(), torch.zeros(3)).converged.all()
 print(minimize(lambda x: (x - 1).cosh().sum(), torch.zeros(3)).converged)
 """
-    # As errors, tqdm would swallow its own warnings.
-    command = [sys.executable, "-W", "always", "-c", program]
+    # As errors, tqdm would swallow its own warnings. torch 2.6 leaves a temporary folder behind.
+    command = [sys.executable, "-W", "always", "-W", "ignore::ResourceWarning", "-c", program]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert (result.stdout, result.stderr) == ("True\n", "")
 
