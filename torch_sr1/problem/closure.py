@@ -20,10 +20,9 @@ EXAMPLE = """
 
     optimizer.step(closure)"""
 
-# How a closure refuses a point: a failed factorisation, or a distribution's check of its arguments.
-DOMAIN_ERRORS = ValueError, ArithmeticError, torch.linalg.LinAlgError  # type: ignore[attr-defined]
-# Off the run's way, it may also fail an assertion, index beyond a table, or give BCELoss a NaN.
-PROBE_ERRORS = *DOMAIN_ERRORS, RuntimeError, IndexError, AssertionError
+# How a closure refuses a point off the run's way: a failed factorisation, a distribution's check of
+# its arguments, an assertion, an index beyond a table, or a NaN given to BCELoss.
+PROBE_ERRORS = ValueError, ArithmeticError, RuntimeError, IndexError, AssertionError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -118,9 +118,6 @@ class Surroundings:
     def has_lower_point(self) -> Tensor:
         return self.fall > self.noise
 
-    def share_in_reach(self, move: Tensor) -> Tensor:
-        return (REACH / largest_of(move / self.trusted)).clamp_(max=1)
-
     def oriented(self, move: Tensor) -> Tensor:
         """The move, reversed where it would cross a bound, or zero, where domains often end."""
         move = torch.where((self.x + move).sign_() == -self.x.sign(), -move, move)
@@ -134,7 +131,7 @@ class Surroundings:
             nothing = torch.zeros_like(self.loss)
             return Probe(self.x, self.loss, self.gradient, nothing, nothing, nothing, nothing + 1)
         move = (move * self.is_used).nan_to_num_()
-        share = self.share_in_reach(move)
+        share = (REACH / largest_of(move / self.trusted)).clamp_(max=1)
         x = move.mul_(share).add_(self.x)
         x, loss, gradient = yield Request(self.box.clamp_(x) if self.box else x, wanted)
 
