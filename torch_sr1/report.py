@@ -115,7 +115,7 @@ class Report:
         loss: The loss at the parameters as the call left them, with any `l1` penalty.
         grad_norm: The largest absolute entry of the gradient there, leaving out those that push
             against a bound.
-        iterations: The accepted steps.
+        iterations: The steps that moved the parameters.
         evaluations: The calls of the closure, with those that checked the result.
         rank_one_updates: The steps that updated the inverse Hessian by SR1.
         rank_two_updates: The steps that updated it by BFGS, because SR1 was unsafe.

@@ -155,9 +155,8 @@ class _Observer:
                     self.callback(new.x.copy())
         except StopIteration:
             return True
-        # An iteration whose trial rose stays where it was, and goes on from a predicted point.
-        has_moved, size = (before.x != new.x).any(), max(abs(before.loss), abs(new.loss), 1.0)
-        self.is_within_ftol = has_moved and abs(before.loss - new.loss) / size <= (self.ftol or -1)
+        size = max(abs(before.loss), abs(new.loss), 1.0)
+        self.is_within_ftol = abs(before.loss - new.loss) / size <= (self.ftol or -1)
         return self.is_within_ftol
 
 

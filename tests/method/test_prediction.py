@@ -8,6 +8,7 @@ import torch
 from benchmarks.everyday import compare, over_lbfgs
 from benchmarks.problems.everyday import without_files
 from torch_sr1 import Status, minimize
+from torch_sr1.method.search.prediction import Prediction
 
 from ..helpers import Job, assert_near, bowl, gradient_of, logistic, rosenbrock, spd_matrix, vector
 from ..test_checkpoint import assert_resumes_from_every_step
@@ -118,3 +119,38 @@ def test_everyday_regressions_reach_the_loss_of_LBFGS_sooner():
     for label in ("SR1CS", "SR1CS(L=number, M=1.0)"):
         assert over_lbfgs(results, label, "to_match") < 1
         assert over_lbfgs(results, label, "evaluations") < 1.35
+
+
+def raw_least_squares(dtype):
+    X = (torch.randn(200, 10) * torch.logspace(-1, 2, 10) + 1).to(dtype)
+    y = X.sum(1) + torch.randn(200, dtype=dtype)
+    return lambda w: (X @ w - y).square().mean(), torch.randn(10, dtype=dtype)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
+@pytest.mark.parametrize("form", FORMS)
+def test_every_step_moves_the_parameters_until_the_run_ends(form, dtype):
+    job = Job(*raw_least_squares(dtype), max_iter=1, **FORMS[form])
+    for _ in range(3000):
+        before = job.x.detach().clone()
+        if job.step().status is not Status.MAX_ITER:
+            break
+        assert not torch.equal(job.x, before)
+    assert job.opt.report.converged
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
+def test_a_callback_sees_no_point_twice(correction, dtype):
+    points = Job(*raw_least_squares(dtype), **correction).iterates(300)
+    assert not any(torch.equal(*pair) for pair in pairwise(points))
+
+
+def test_predictions_that_never_lead_to_a_lower_point_end(monkeypatch):
+    def rises(line, first):
+        step = predict(line, first)
+        return step and step._replace(evaluated=line.accepted)
+
+    predict, A = Prediction.step, spd_matrix(300, 1e6)
+    monkeypatch.setattr(Prediction, "step", rises)
+    report = Job(lambda x: x @ A @ x, A[0], L=1e6, max_iter=1, max_eval=200).step()
+    assert report.check_evaluations > 0

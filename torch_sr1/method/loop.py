@@ -87,13 +87,13 @@ class Loop:
             self._jump_to(step)
             self._verdict.on_detour(step)
             return
-        self._accept(step.accepted)
+        has_moved = self._accept(step.accepted)
         state.predicted = step.predicted
 
         pair, update = descent.learn(self._objective, self._rule, step, curvature)
-        self._updates_by_rank[update.rank] += 1
+        self._updates_by_rank[update.rank] += has_moved
 
-        self._verdict.on_step(step, pair, update, descent.H.compressions > 0)
+        self._verdict.on_step(step, pair, update, has_moved, descent.H.compressions > 0)
         if descent.has_gone_stale(pair.products) and self._may_replace_H():
             descent.start_anew(self._rule, self._objective.flat.like)
             self._on_new_H()
@@ -119,15 +119,22 @@ class Loop:
         self._search.forget()
         self._restarts += 1
 
-    def _accept(self, point: Point) -> None:
-        self._state.point = point
+    def _accept(self, point: Point) -> bool:
+        """Return whether the parameters have moved. Only then does it count as an iteration.
+
+        They stay where they were after a trial that rose and gave only a prediction, and after a
+        step below their rounding. A loop that stops when the loss repeats must see neither.
+        """
+        before, self._state.point = self._state.point, point
+        if point.loss == before.loss and self._objective.have_same_parameters(before, point):
+            return False
         self.iterations += 1
         self._on_iteration()
+        return True
 
     def _jump_to(self, point: Point) -> None:
         """Accept a point that does not lie along the direction, and so gives H no update."""
-        self._accept(point)
-        self._updates_by_rank[0] += 1
+        self._updates_by_rank[0] += self._accept(point)
 
     def _report(self, status: Status) -> Report:
         ending = self._state.ending

@@ -248,6 +248,13 @@ class Objective:
             self._ranks.follow(stacked, *sharing)
         return stacked.tolist()
 
+    def have_same_parameters(self, one: Point, other: Point) -> bool:
+        """Whether the two points are equal once they are rounded to the parameters' dtypes."""
+        if one is other:
+            return True
+        difference = self.flat.rounded(one.x) - self.flat.rounded(other.x)
+        return self.read(difference.abs().max())[0] == 0
+
     def agreed(self, vector: Tensor) -> Tensor:
         """The vector, overwritten with the first rank's."""
         if self._ranks is not None:

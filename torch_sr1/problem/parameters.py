@@ -95,14 +95,18 @@ class FlatParameters:
             [torch.zeros_like(p) if g is None else g.to_dense() for p, g in gradients]
         )
 
-    def distance(self, x: Tensor, read: Tensor) -> Tensor:
-        """The squared distance of `read` from what `read()` would return after `write(x)`."""
+    def rounded(self, x: Tensor) -> Tensor:
+        """What `read()` would return after `write(x)`."""
         if len(self._real_dtypes) > 1:
             pieces = zip(self.params, x.split(self.sizes), strict=True)
-            x = self._gather([piece.to(p.dtype.to_real()) for p, piece in pieces])
-        elif self._real_dtypes != [self.dtype]:
-            x = x.to(self._real_dtypes[0]).to(self.dtype)
-        difference = x - read
+            return self._gather([piece.to(p.dtype.to_real()) for p, piece in pieces])
+        if self._real_dtypes != [self.dtype]:
+            return x.to(self._real_dtypes[0]).to(self.dtype)
+        return x
+
+    def distance(self, x: Tensor, read: Tensor) -> Tensor:
+        """The squared distance of `read` from the rounded x."""
+        difference = self.rounded(x) - read
         return difference.dot(difference)
 
     def write(self, x: Tensor) -> None:

@@ -28,7 +28,7 @@ from .schema import (
     written,
 )
 
-VERSION = 4
+VERSION = 5
 
 
 def _schema(n: int) -> Record:
@@ -42,6 +42,7 @@ def _schema(n: int) -> Record:
             **dict.fromkeys(("lowest_loss", "lowest_grad_norm", "window_loss"), NUMBER),
             **dict.fromkeys(("iterations", "negligible_steps", "stagnant_evaluations"), COUNT),
             setbacks=COUNT,
+            steps_in_place=COUNT,
         ),
         origin=vector,
         stage=Choice(Stage),

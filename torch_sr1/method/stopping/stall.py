@@ -18,6 +18,9 @@ PATIENCE, PATIENCE_SHARE = 10, 0.2
 # check is called at a limit. A failed search scores ten, which is about its cost in evaluations,
 # and a sound iteration takes a few points off.
 SKIPPED, FAILED_SEARCH, SOUND, MAX_SETBACKS = 1, 10, -3, 40
+# Steps that leave the parameters where they were do not count towards max_iter, so their number
+# needs a limit of its own. Ill-conditioned least squares have been seen to take four in a row.
+MAX_STEPS_IN_PLACE = 40
 # A compressed H never learns the scaling, and may crawl without stalling. So after this many
 # iterations, and whenever they have doubled, the check's step is compared with the last `WINDOW`.
 FIRST_RESCALING, WINDOW = 400, 100
@@ -33,6 +36,8 @@ class Stall:
     negligible_steps: int = 0
     stagnant_evaluations: int = 0
     setbacks: int = 0
+    steps_in_place: int = 0
+    """The steps since the parameters last moved."""
 
     @classmethod
     def starting_at(cls, point: Point, iterations: int = 0) -> "Stall":
@@ -72,4 +77,5 @@ class Stall:
             self.negligible_steps >= NEGLIGIBLE_STEPS
             or self.stagnant_evaluations >= PATIENCE + PATIENCE_SHARE * before
             or self.setbacks >= MAX_SETBACKS
+            or self.steps_in_place >= MAX_STEPS_IN_PLACE
         )

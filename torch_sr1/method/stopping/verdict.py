@@ -122,10 +122,13 @@ class Verdict:
         self.ending.refused_a_step = True
         self._enter(Stage.CHECK)
 
-    def on_step(self, step: Step, pair: SecantPair, update: Update, compressed: bool) -> None:
+    def on_step(
+        self, step: Step, pair: SecantPair, update: Update, has_moved: bool, compressed: bool
+    ) -> None:
         stall, point, options = self.ending.stall, step.accepted, self.options
         moved_x, eager = self._moved_x(step, pair.length), options.tolerance_change is None
         stall.record_step(point, step.change, step.trials, moved_x, self.noise, eager)
+        stall.steps_in_place = 0 if has_moved else stall.steps_in_place + 1
         if options.line_search_fn:
             learned = update.rank > 0 or update.tau > 1
             stall.record_update(learned, search_failed=not step.satisfied)
@@ -179,17 +182,15 @@ class Verdict:
             return Order()
         # A closure that is random may not give the lower loss again.
         visited = inquiry.visited
-        is_lower = visited and visited.loss < point.loss and not self._are_alike(visited, point)
-        lowest = visited if visited and is_lower else point
+        is_lower = visited and visited.loss < point.loss
+        has_moved = visited and is_lower and not self.objective.have_same_parameters(visited, point)
+        lowest = visited if visited and has_moved else point
         if stage is Stage.CHECK:
             return self._on_check(point, finding, lowest)
         lately = abs(ending.stall.window_loss - point.loss)
         if point.loss - lowest.loss > lately:
             return self._go_on(point, lowest, finding.units[0])
         return Order()
-
-    def _are_alike(self, one: Point, other: Point) -> bool:
-        return self.objective.read((one.x - other.x).abs().max())[0] == 0
 
     def _inquiry(self, point: Point, H: InverseHessian | None) -> Probing[Finding | bool]:
         """A finding, or else whether the loss has no minimum."""
