@@ -1,12 +1,13 @@
 """What a run reaches, how it ends, and what survives a fault."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
 
 from examples.common.logistic import Logistic
-from torch_sr1 import Status, minimize
+from torch_sr1 import Status, minimize, minimize_batch
 from torch_sr1.curvature.inverse_hessian import InverseHessian
 
 from ..helpers import (
@@ -344,3 +345,25 @@ def test_a_restart_frees_a_parameter_that_H_cannot_move():
     report = job.solve()
     assert report.restarts > 0
     assert_near(job.x / units, 1, 1e-6)
+
+
+@pytest.mark.parametrize("form", ["default", "paper", "batch"])
+def test_the_first_step_does_not_leap_onto_a_plateau(form):
+    """A diffusion tensor starts at zero, and a long step would make every exp() underflow."""
+    x, y, z = torch.nn.functional.normalize(torch.randn(60, 3)).T
+    products = torch.stack([x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z], 1)
+    exposures = 1000 * torch.cat([0 * products[:1], products])
+    signals = 200 * (-(3e-4 + 7e-4 * torch.rand(20, 3)) @ exposures[:, :3].T).exp()
+    signals += 20 * torch.randn_like(signals)
+    starts = torch.nn.functional.pad(signals[:, :1], (0, 6))
+
+    def squares(p, signal):
+        return (p[..., :1] * (-p[..., 1:] @ exposures.T).exp() - signal).square().sum(-1)
+
+    if form == "batch":
+        losses = minimize_batch(squares, starts, signals).loss.tolist()
+    else:
+        options = {"L": 1e9, "M": 1.0} if form == "paper" else {}
+        fits = zip(starts, signals, strict=True)
+        losses = [minimize(partial(squares, signal=s), p, **options).loss for p, s in fits]
+    assert max(losses) < 2 * 61 * 20**2

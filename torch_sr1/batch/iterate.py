@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..method.noise import PARAMETER_ROUNDINGS
-from ..method.search.line_search import MAX_REFINEMENTS, STRONG, SUFFICIENT_DECREASE
+from ..method.search.line_search import FIRST_DECREASE, MAX_REFINEMENTS, STRONG, SUFFICIENT_DECREASE
 from ..method.search.search import FIRST_STEP, MOST_FALL
 from ..method.stopping.check import UNPAID_GROWTH, code_of
 from ..method.stopping.ray import looks_like_a_tail
@@ -24,10 +24,6 @@ MAX_TRIALS = 20
 # A search may lengthen its step by 10, then by 100, and so on. Where the slopes do not say how far
 # the minimum is, it takes this share of that factor.
 BLIND_STRIDE = 0.4
-# The first step's length is a guess, so it must gain this share of what its slope promises, which
-# is half of what a parabola's minimum gains. One that gains less may have thrown a peak beyond the
-# data, and the whole batch would wait for that row.
-FIRST_DECREASE = 0.25
 
 
 @dataclass

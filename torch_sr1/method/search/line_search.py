@@ -12,7 +12,12 @@ from typing import NamedTuple
 
 from ..noise import Rounding
 
+# The share of the decrease that its slope promises which a step must gain (Armijo's test).
 SUFFICIENT_DECREASE = 1e-4
+# The length of a run's first step is a guess, so it must gain this share, which is half of what a
+# parabola's minimum gains. One that gains less may have crossed the minimum onto a plateau, as when
+# a decay rate overshoots or a peak is thrown beyond the data.
+FIRST_DECREASE = 0.25
 MAX_TRIALS = 60
 # Trials spent on a bracket that already holds a decrease, or whose ends rounding cannot tell apart.
 MAX_REFINEMENTS = 10
@@ -71,8 +76,9 @@ class LineSearch:
         later: Wolfe,
         rounding: Rounding,
         longest: float = math.inf,
+        sufficient: float = SUFFICIENT_DECREASE,
     ) -> None:
-        self._longest = longest
+        self._longest, self._sufficient = longest, sufficient
         self.origin = origin
         self.best = origin
         self.satisfied = False
@@ -88,7 +94,7 @@ class LineSearch:
         wolfe = self._later if self.trials else self._first
         self.trials.append(trial)
         previous, end = self.best, self._other_end
-        required = SUFFICIENT_DECREASE * trial.t * self.origin.slope
+        required = self._sufficient * trial.t * self.origin.slope
         if not (
             self._change(self.origin, trial) <= required and self._change(previous, trial) <= 0
         ):

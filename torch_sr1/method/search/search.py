@@ -12,7 +12,16 @@ from ...problem.objective import Objective, Point
 from ..noise import Noise
 from ..outcome import Direction, Miss, Step
 from ..update.rule import Rule
-from .line_search import MAX_TRIALS, STRONG, LineSearch, Trial, bend_between, change_between
+from .line_search import (
+    FIRST_DECREASE,
+    MAX_TRIALS,
+    STRONG,
+    SUFFICIENT_DECREASE,
+    LineSearch,
+    Trial,
+    bend_between,
+    change_between,
+)
 from .prediction import Prediction, Tried
 
 # The length of the first trial while H has no size. Under diag(x^2) it is a relative change,
@@ -147,7 +156,9 @@ class Search:
             return Miss.NO_DECREASE  # Rounding has made H indefinite, or the slope has underflowed.
         rounding = self.noise.around(start.loss)
         first_test = self.rule.first_trial_test() if calibrated else STRONG
-        search = LineSearch(origin, first_test, STRONG, rounding, direction.longest)
+        is_at_the_first_loss = start.loss == self.noise.start.loss
+        sufficient = FIRST_DECREASE if is_at_the_first_loss else SUFFICIENT_DECREASE
+        search = LineSearch(origin, first_test, STRONG, rounding, direction.longest, sufficient)
 
         best = None
         while True:
