@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_sr1 import SR1CS
+from torch_sr1 import SR1CS, estimate_smoothness
 
 from .helpers import Job, assert_near, closure_for
 
@@ -97,9 +97,9 @@ def test_skorch(correction, regression):
 
 
 class GaussianProcess(gpytorch.models.ExactGP):
-    def __init__(self, x, y):
+    def __init__(self, x, y, **kernel):
         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
-        self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())
+        self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel(**kernel))
 
     def forward(self, x):
         return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
@@ -124,6 +124,19 @@ def test_gpytorch_exact_gp(correction, dtype, tolerance):
     assert opt.solve(closure_for(lambda: -likelihood(model(x), y))).converged
     found = [model.kernel.base_kernel.lengthscale, model.kernel.outputscale, model.likelihood.noise]
     assert_near(torch.cat([value.flatten() for value in found]).log(), simplex.x, tolerance)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_gpytorch_with_ten_length_scales_needs_no_handler(seed):
+    torch.manual_seed(seed)
+    x = torch.randn(80, 10, dtype=torch.float64)
+    y = x[:, 0].sin() + 0.3 * torch.randn(80)
+    model = GaussianProcess(x, y, ard_num_dims=10).double()
+    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    closure = closure_for(lambda: -likelihood(model(x), y))
+    L = estimate_smoothness(model.parameters(), closure)
+    assert SR1CS(model.parameters(), L=L, M=1.0).solve(closure).converged
+    assert model.kernel.base_kernel.lengthscale.argmin() == 0
 
 
 @pytest.mark.parametrize("wrapper", ["Lightning", "Fabric"])

@@ -367,3 +367,39 @@ def test_the_first_step_does_not_leap_onto_a_plateau(form):
         fits = zip(starts, signals, strict=True)
         losses = [minimize(partial(squares, signal=s), p, **options).loss for p, s in fits]
     assert max(losses) < 2 * 61 * 20**2
+
+
+def refusing_beyond(limit, error=RuntimeError):
+    def fun(x):
+        if x.abs().max() > limit:
+            raise error("beyond the domain")
+        return 1 + (x - 0.1).square().sum()
+
+    return fun
+
+
+@pytest.mark.parametrize("error", [RuntimeError, ValueError, OverflowError, AssertionError])
+@pytest.mark.parametrize("search", ["auto", None])
+def test_an_error_at_a_far_trial_is_a_step_too_long(device, error, search):
+    job = Job(refusing_beyond(1.5, error), vector(0, 0), device, L=1e-3, line_search_fn=search)
+    assert job.solve().converged
+    assert_near(job.x, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("limit", "start", "error"),
+    [(0.5, 0, RuntimeError), (100.5, -100, RuntimeError), (1.5, 0, KeyError)],
+    ids=["within 1", "within its own size", "no domain error"],
+)
+def test_any_other_error_at_a_trial_gets_out_and_loses_nothing(limit, start, error):
+    def fun(x):
+        if limit > 100 and x.max() > -90:
+            raise error("beyond the domain")
+        return refusing_beyond(limit, error)(x)
+
+    job = Job(fun, vector(start), L=1e-3 if start == 0 else 4.0)
+    with pytest.raises(error, match="beyond the domain"):
+        job.solve()
+    assert job.x.item() == start
+    job.fun = refusing_beyond(math.inf)
+    assert job.solve().converged

@@ -3,14 +3,13 @@
 import math
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from ..problem.box import Box
-from ..problem.closure import PROBE_ERRORS, is_out_of_memory
+from ..problem.closure import unless_outside_the_domain
 from ..problem.precision import ROUND_BITS, LossDigits
 
 # If `fun` raises at the starts of this many rows, each taken alone, the fault is in `fun`.
@@ -52,33 +51,23 @@ class RowFunction:
         were inside at their starts, so an error that comes there too is a fault of `fun`.
         """
         has_started, self._has_started = self._has_started, True
-        try:
-            return self._evaluate(row, x)
-        except _WrongShape as error:
-            raise ValueError(*error.args) from None
-        except PROBE_ERRORS as error:
-            if is_out_of_memory(error):
-                raise
-            if not (
-                self._works_at_starts(row) if has_started else self._whole._works_for(len(row))
-            ):
-                raise
-        return self._by_halves(row, x)
+
+        def may_be_outside(error: Exception) -> bool:
+            if isinstance(error, _WrongShape):
+                raise ValueError(*error.args) from None
+            return self._works_at_starts(row) if has_started else self._whole._works_for(len(row))
+
+        whole = unless_outside_the_domain(partial(self._evaluate, row, x), may_be_outside)
+        return whole or self._by_halves(row, x)
 
     def _by_halves(self, row: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """For rows on which `fun` has raised."""
         if len(row) == 1:
             return torch.full_like(x[:, 0], torch.nan), torch.zeros_like(x)
-        halves = []
-        for half in zip(row.chunk(2), x.chunk(2), strict=True):
-            try:
-                halves.append(self._evaluate(*half))
-                continue
-            except PROBE_ERRORS as error:
-                if is_out_of_memory(error):
-                    raise
-            # Leaving the handler has freed the traceback, and the tensors in its frames.
-            halves.append(self._by_halves(*half))
+        halves = [
+            unless_outside_the_domain(partial(self._evaluate, *half)) or self._by_halves(*half)
+            for half in zip(row.chunk(2), x.chunk(2), strict=True)
+        ]
         losses, gradients = zip(*halves, strict=True)
         return torch.cat(losses), torch.cat(gradients)
 
@@ -86,10 +75,7 @@ class RowFunction:
         x = self.x0[row].reshape(len(row), -1)
         if self.box is not None:
             x = x.clamp(*(side[row].to(x.dtype) for side in self.box))
-        with suppress(*PROBE_ERRORS):
-            self._evaluate(row, x)
-            return True
-        return False
+        return unless_outside_the_domain(partial(self._evaluate, row, x)) is not None
 
     def _works_for(self, count: int) -> bool:
         """Whether `fun` takes this many copies of a sound row. One may hide a wrong broadcast."""

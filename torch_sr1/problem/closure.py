@@ -22,15 +22,35 @@ EXAMPLE = """
 
 # How a closure refuses a point off the run's way: a failed factorisation, a distribution's check of
 # its arguments, an assertion, an index beyond a table, or a NaN given to BCELoss.
-PROBE_ERRORS = ValueError, ArithmeticError, RuntimeError, IndexError, AssertionError
+_DOMAIN_ERRORS = ValueError, ArithmeticError, RuntimeError, IndexError, AssertionError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 
-def is_out_of_memory(error: BaseException) -> bool:
-    """The allocators of the CPU and of MPS raise a plain RuntimeError."""
+def is_domain_error(error: Exception) -> bool:
+    """Whether the error may mean only that the point lies outside the loss's domain."""
+    # The allocators of the CPU and of MPS raise a plain RuntimeError.
     words = "out of memory", "can't allocate memory", "not enough memory"
-    return isinstance(error, torch.OutOfMemoryError) or any(w in str(error) for w in words)
+    is_out_of_memory = isinstance(error, torch.OutOfMemoryError) or any(
+        w in str(error) for w in words
+    )
+    return isinstance(error, _DOMAIN_ERRORS) and not is_out_of_memory
+
+
+def unless_outside_the_domain(
+    evaluate: Callable[[], Result], may_be_outside: Callable[[Exception], bool] = lambda _: True
+) -> Result | None:
+    """The result, or None after a domain error. Every other error gets out.
+
+    `may_be_outside` is asked after such an error, and lets it out by saying no.
+    """
+    try:
+        return evaluate()
+    except Exception as error:
+        if not (is_domain_error(error) and may_be_outside(error)):
+            raise
+    return None
 
 
 def uncompiled(function: Function) -> Function:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .advice import see
 from .box import Box
-from .closure import EXAMPLE, PROBE_ERRORS, Closure, is_out_of_memory
+from .closure import EXAMPLE, Closure, unless_outside_the_domain
 from .parameters import FlatParameters
 from .penalty import orthant, slope_of_penalty
 from .precision import FLOAT32_BITS, LossDigits, fits_in
@@ -66,7 +66,7 @@ class Objective:
         self.unused: list[int] = []
         """Which of the flat parameters had no gradient at the first evaluation."""
         self.lowest: Point | None = None
-        """The lowest of the points that `evaluate` has returned."""
+        """The lowest trial of the searches, which record it."""
         self.closure_moves_x = False
         self._ranks = ranks
         self._max_eval = max_eval or math.inf
@@ -201,9 +201,21 @@ class Objective:
         if not (math.isfinite(value + grad_norm + slope) and x_norm < self.flat.largest):
             slope = math.nan
         point = Point(x, total, value, grad_norm, x_norm, self._apart(gradient))
-        if not math.isnan(slope) and (self.lowest is None or value < self.lowest.loss):
-            self.lowest = point
         return point, slope, start_slope
+
+    def attempt(
+        self, x: Tensor, direction: Tensor, start: Point, may_be_outside: Callable[[], bool]
+    ) -> tuple[Point, float, float]:
+        """As `evaluate`, but a domain error gives a NaN loss if x `may_be_outside` the domain."""
+        result = unless_outside_the_domain(
+            lambda: self.evaluate(x, direction, start),
+            # A rank that went on alone would be out of step with the others.
+            lambda _: self._ranks is None and may_be_outside(),
+        )
+        if result is not None:
+            return result
+        (start_slope,) = self.read(start.gradient.dot(direction))
+        return start._replace(x=x, loss=math.nan), math.nan, start_slope
 
     def interpolated(self, start: Point, end: Point, share: float) -> Point:
         """The point at this share of the way, as if the gradient were linear.
@@ -219,15 +231,7 @@ class Objective:
 
     def probe(self, start: Point, x: Tensor) -> Point:
         """A point off the run's way, where the closure may refuse to go. Its loss is then NaN."""
-        lowest = self.lowest
-        try:
-            point, slope, _ = self.evaluate(x, x - start.x, start)
-        except PROBE_ERRORS as error:
-            # A rank that went on alone would be out of step with the others.
-            if self._ranks is not None or is_out_of_memory(error):
-                raise
-            return start._replace(x=x, loss=math.nan)
-        self.lowest = lowest
+        point, slope, _ = self.attempt(x, x - start.x, start, may_be_outside=lambda: True)
         return point._replace(loss=math.nan) if math.isnan(slope) else point
 
     def gradient_at(self, x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from ...options import Options
 from ...problem.objective import Objective, Point
@@ -106,16 +107,29 @@ class Search:
         # the bound exactly.
         over = 1 + 4 * torch.finfo(start.x.dtype).eps if t >= direction.longest else 1
         x = torch.add(start.x, direction.d, alpha=min(t * over, self.objective.flat.largest))
-        lowest = self.objective.lowest
-        point, slope, start_slope = self.objective.evaluate(x, direction.d, start)
+        objective = self.objective
+        is_far = partial(self._is_far, start, x)
+        point, slope, start_slope = objective.attempt(x, direction.d, start, is_far)
         # `evaluate` hands back this very tensor unless the closure has moved the parameters.
         trial = Trial(t, point.loss, slope, on_line=point.x is x)
         # A predicted start's loss may be off by as much as a step gains.
         error = self.noise.around(start.loss).ceiling + max(0.0, self.pace.decrease)
         most = MOST_FALL * t * max(-start_slope, -slope) + error
         if self.options.line_search_fn and trial.on_line and start.loss - point.loss > most:
-            trial, self.objective.lowest = trial._replace(slope=math.nan), lowest
+            trial = trial._replace(slope=math.nan)
+        is_lowest = objective.lowest is None or point.loss < objective.lowest.loss
+        if is_lowest and not math.isnan(trial.slope):
+            objective.lowest = point
         return Tried(point, trial, Trial(0.0, start.loss, start_slope))
+
+    def _is_far(self, start: Point, x: Tensor) -> bool:
+        """Whether some parameter has moved by more than both 1 and its own size.
+
+        There an error of the closure means a step that was too long. Nearer, it is more likely a
+        fault that the user must see.
+        """
+        beyond = (x - start.x).abs() - start.x.abs().clamp(min=1)
+        return self.objective.read(beyond.max())[0] > 0
 
     def _unit_step(self, start: Point, direction: Direction, t: float) -> Outcome:
         """Take the step as it is, shortened only as far as it takes to stay finite."""
