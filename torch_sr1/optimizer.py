@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .curvature.given import check_shape, factors_of
+from .curvature.start import check_shape, factors_of
 from .measure.covariance import MATRICES
 from .measure.of_optimizer import inverse_of_hessian
 from .method.update.measured import MeasuredRule

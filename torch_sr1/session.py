@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from .curvature.budget import Plan, compression_warning, plan_storage
-from .curvature.given import check_size
 from .curvature.inverse_hessian import InverseHessian
+from .curvature.start import check_size
 from .method.direction.descent import Descent
 from .method.loop import Callback, Loop
 from .method.sameness import has_same_constraints, is_same_objective
 from .method.state import State
-from .method.update.paper import Corrections, first_H
+from .method.update.paper import Corrections
 from .method.update.rule import Rule
 from .options import Options, read_options
 from .problem.advice import see, warn
@@ -57,9 +57,7 @@ class Setting(NamedTuple):
 
     def new_descent(self) -> Descent:
         options, flat, plan, *_ = self
-        if options.L is None:
-            return Descent(InverseHessian(flat.n, plan, flat.like), calibrated=False)
-        return Descent(first_H(options.L, flat, plan), calibrated=True)
+        return Descent.starting_from(options.L, flat, plan)
 
 
 @dataclass

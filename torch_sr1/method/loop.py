@@ -3,9 +3,11 @@
 from collections import Counter
 from collections.abc import Callable
 
+from ..curvature.start import Seed, Units
 from ..options import Options
 from ..problem.objective import Objective, Point
 from ..report import Report, Status
+from .direction.descent import Descent
 from .outcome import Miss
 from .search.search import Search
 from .state import State
@@ -95,8 +97,8 @@ class Loop:
 
         self._verdict.on_step(step, pair, update, has_moved, descent.H.compressions > 0)
         if descent.has_gone_stale(pair.products) and self._may_replace_H():
-            descent.start_anew(self._rule, self._objective.flat.like)
-            self._on_new_H()
+            self._rule.forget()
+            self._restart(None)
 
     def _inquire(self) -> None:
         """Spend one evaluation on the check, then move or restart H if its result says so."""
@@ -107,15 +109,17 @@ class Loop:
         if order.move_to is not None:
             self._jump_to(order.move_to)
         if order.restart_in is not None:
-            descent.restart(self._rule.restart(self._objective.agreed(order.restart_in)))
-            self._on_new_H()
+            self._restart(Units(self._rule.restart(self._objective.agreed(order.restart_in))))
 
     def _may_replace_H(self) -> bool:
         is_iterating = self._state.ending.stage is Stage.ITERATING
         return is_iterating and self._rule.is_adaptive and self._options.line_search_fn is not None
 
-    def _on_new_H(self) -> None:
-        self._state.predicted = None
+    def _restart(self, seed: Seed) -> None:
+        state = self._state
+        state.descent = Descent.starting_from(seed, self._objective.flat, state.descent.H.plan)
+        state.descent.leave_out_unused(self._objective)
+        state.predicted = None
         self._search.forget()
         self._restarts += 1
 

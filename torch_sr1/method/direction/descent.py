@@ -6,7 +6,9 @@ from torch import Tensor
 
 from ...curvature.budget import Plan
 from ...curvature.inverse_hessian import InverseHessian
+from ...curvature.start import Seed, new_H
 from ...problem.objective import Objective, Point
+from ...problem.parameters import FlatParameters
 from ..outcome import Direction, FreeStep, Step
 from ..update.formulas import SKIP, Products, Update
 from ..update.rule import Rule
@@ -28,6 +30,10 @@ class Descent:
     """True while H changes in place, so that an interrupt there is noticed."""
     staleness: Staleness | None = None
     """What is known of an H from another objective, until that is enough to judge it."""
+
+    @classmethod
+    def starting_from(cls, seed: Seed, flat: FlatParameters, plan: Plan) -> "Descent":
+        return cls(new_H(seed, flat.n, plan, flat.like), calibrated=seed is not None)
 
     def shape(self, rule: Rule, start: Point) -> None:
         """Give a new H its diagonal, unless L has."""
@@ -118,19 +124,8 @@ class Descent:
         self.staleness = None if staleness.is_known else staleness
         return staleness.is_stale
 
-    def start_anew(self, rule: Rule, like: Tensor) -> None:
-        """From the identity, with a size that the next step measures."""
-        H = InverseHessian(self.H.n, self.H.plan, like)
-        self.known, self.H, self.calibrated = None, H, False
-        rule.forget()
-
     def _under_new_H(self, step: Step) -> Step:
         """The same step, with the -Hg at its start taken again."""
         old = step.direction.free
         free = FreeStep((self.H @ old.gradient).neg_(), old.slope, old.gradient)
         return step._replace(direction=step.direction._replace(free=free))
-
-    def restart(self, units: Tensor) -> None:
-        """Start again from diag(units^2)."""
-        H = InverseHessian(self.H.n, self.H.plan, units, units=units)
-        self.known, self.H, self.calibrated, self.staleness = None, H, True, None

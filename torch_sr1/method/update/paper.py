@@ -1,6 +1,6 @@
 """Algorithm 2 of Ye, Lin, Zhang and Chang, on H = G^-1. With M = 0 it is Algorithm 1.
 
-    1  G_0 = L I,  r_-1 = 0                                      `first_H`, `Corrections`
+    1  G_0 = L I,  r_-1 = 0                                      `new_H`, `Corrections`
     3  x_k+1 = x_k - G_k^-1 grad f(x_k)                          `first_trial`: t = 1 along d = -Hg
     4  u_k = x_k+1 - x_k                                         u = t d
     5  r_k = |u_k|_x_k                                           `probe`, `_r_and_tau`
@@ -8,7 +8,8 @@
     6  J_k, the mean Hessian along u_k                           only J_k u_k = y is needed
     7  G_k+1 = SR1(J_k, G~_k, u_k)                               `_line_7`
 
-Only the skip rule is not in the paper. What a line search adds is in `safeguard`.
+A vector or a matrix for L is the same algorithm in another metric. Only the skip rule is not in the
+paper. What a line search adds is in `safeguard`.
 """
 
 import math
@@ -16,22 +17,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ...curvature.budget import Plan
-from ...curvature.given import inverse_of
-from ...curvature.inverse_hessian import InverseHessian
 from ...options import Options
 from ...problem.objective import Objective, Point
-from ...problem.parameters import FlatParameters
 from .formulas import SKIP, Products, RankOne, Update, sr1
 from .rule import Rule
 
 # The skip rule's threshold (Nocedal and Wright, Numerical Optimization, section 6.2).
 SKIP_THRESHOLD = 1e-8
-
-
-def first_H(L: float | Tensor, flat: FlatParameters, plan: Plan) -> InverseHessian:
-    """Line 1. A vector or a matrix for L is the same algorithm in another metric."""
-    return inverse_of(L, flat.n, plan, flat.like)
 
 
 @dataclass

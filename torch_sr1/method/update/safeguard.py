@@ -17,8 +17,8 @@ from functools import partial
 
 from torch import Tensor
 
-from ...curvature.given import add_inverse, converted
 from ...curvature.inverse_hessian import InverseHessian
+from ...curvature.start import add_inverse, converted
 from ...options import Options
 from ...problem.objective import Objective, Point
 from ..search.line_search import STRONG, Wolfe

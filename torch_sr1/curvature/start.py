@@ -1,6 +1,7 @@
-"""The H that starts as the inverse of a given L: a number, a diagonal or a matrix."""
+"""Every new H: from a given L, from measured units, or without a size."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,29 @@ from .inverse_hessian import InverseHessian
 
 # A matrix of any dtype may have been computed in float32, and have lost half of its digits there.
 MAX_ASYMMETRY = math.sqrt(torch.finfo(torch.float32).eps)
+
+
+class Units(NamedTuple):
+    """The inverse roots of a measured diagonal of the Hessian."""
+
+    sizes: Tensor
+
+
+# A number, a vector or a matrix is an L. None gives the identity, whose size a step must measure.
+Seed = float | Tensor | Units | None
+
+
+def new_H(seed: Seed, n: int, plan: Plan, like: Tensor) -> InverseHessian:
+    """The inverse of the curvature that the seed describes."""
+    if isinstance(seed, Units):
+        return InverseHessian(n, plan, like, units=seed.sizes)
+    if not isinstance(seed, Tensor):
+        return InverseHessian(n, plan, like, scale=1 / (seed or 1.0))
+    units, root = factors_of(seed, like)
+    H = InverseHessian(n, plan, like, units=units)
+    if root is not None:
+        H.set_inner(torch.cholesky_inverse(root))
+    return H
 
 
 def check_shape(L: Tensor, n: int) -> None:
@@ -28,16 +52,6 @@ def check_size(L: Tensor, n: int, plan: Plan) -> None:
             f"L is a {n} x {n} matrix, and its inverse is too large for {limit}. "
             f"Raise {limit}, or give a vector."
         )
-
-
-def inverse_of(L: float | Tensor, n: int, plan: Plan, like: Tensor) -> InverseHessian:
-    if not isinstance(L, Tensor):
-        return InverseHessian(n, plan, like, scale=1 / L)
-    units, root = factors_of(L, like)
-    H = InverseHessian(n, plan, like, units=units)
-    if root is not None:
-        H.set_inner(torch.cholesky_inverse(root))
-    return H
 
 
 def converted(L: Tensor, like: Tensor) -> Tensor:
