@@ -149,6 +149,7 @@ class Session:
                 # Other bounds, or another l1, leave the curvature as it was.
                 if has_same_constraints(state, objective):
                     descent.on_new_objective()
+                descent.leave_out_masked(start, objective)
                 state = State.starting_at(start, objective, descent, corrections)
         state.descent.leave_out_unused(objective)
         self.state = state

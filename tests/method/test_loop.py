@@ -403,3 +403,22 @@ def test_any_other_error_at_a_trial_gets_out_and_loses_nothing(limit, start, err
     assert job.x.item() == start
     job.fun = refusing_beyond(math.inf)
     assert job.solve().converged
+
+
+@pytest.mark.parametrize("n", [10, 200])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"history_size": 3}, {"L": 10.0, "M": 1.0}, {"M": 1.0, "L": "matrix"}, {"l1": 1e-3}],
+    ids=str,
+)
+def test_a_weight_that_is_pruned_between_steps_stays_pruned(device, n, options):
+    problem = logistic(300, n, device)
+    if options.get("L") == "matrix":
+        options = options | {"L": 1e4 * problem.smoothness_matrix()}
+    job = Job(problem.loss, problem.zeros(), device, max_iter=1 if "L" in options else 9, **options)
+    job.step()
+    kept = torch.arange(n, device=device) % 3 > 0
+    job.x.data *= kept
+    job.x.register_hook(lambda gradient: gradient * kept)
+    assert job.solve().converged
+    assert not job.x.detach().cpu()[::3].any()

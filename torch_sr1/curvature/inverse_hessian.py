@@ -152,7 +152,7 @@ class InverseHessian:
         """Replace the identity of a new H by this D."""
         self._fold().copy_from([matrix])
 
-    def decouple(self, part: slice) -> None:
+    def decouple(self, part: slice | Tensor) -> None:
         """Zero what ties these coordinates to any other. H stays positive definite."""
         for rows, _ in self.terms:
             rows[:, part] = 0

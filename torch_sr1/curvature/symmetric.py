@@ -109,14 +109,14 @@ class Symmetric:
         for rows, panel in self._by_rows():
             panel.diagonal(rows.start).copy_(diagonal.expand(self.n)[rows])
 
-    def decouple(self, part: slice) -> None:
-        """Zero these rows and columns, all but the diagonal."""
+    def decouple(self, part: slice | Tensor) -> None:
+        """Zero the rows and columns of this slice or mask, all but the diagonal."""
         diagonal = self.diagonal()
-        diagonal[part].abs_()
+        coupled = torch.ones_like(diagonal)
+        coupled[part] = 0
         for rows, panel in self._by_rows():
-            panel[:, part] = 0
-            panel[max(0, part.start - rows.start) : max(0, part.stop - rows.start)] = 0
-        self.set_diagonal(diagonal)
+            panel.mul_(coupled[rows, None]).mul_(coupled[: rows.stop])
+        self.set_diagonal(diagonal.where(coupled > 0, diagonal.abs()))
 
     def block(self, indices: Tensor) -> Tensor:
         """These rows and columns. The indices must be in rising order."""

@@ -47,6 +47,17 @@ class Descent:
             self.H.decouple(objective.flat.parts[index])
         self.unused = objective.unused
 
+    def leave_out_masked(self, point: Point, objective: Objective) -> None:
+        """Keep H from moving the entries whose gradient is exactly zero, as a pruned weight's is.
+
+        An entry that is zero by chance loses only what H had learnt about it.
+        """
+        is_zero = point.smooth_gradient == 0
+        (count,) = objective.read(is_zero.sum().to(point.x.dtype))
+        if 0 < count < self.H.n:
+            self.known = None
+            self.H.decouple(is_zero)
+
     def adopt(self, plan: Plan) -> None:
         """Hold the same H under another budget."""
         if self.H.plan != plan:
@@ -94,8 +105,7 @@ class Descent:
             del pair  # Its vectors would add to the peak.
             self.known, self.updating = None, True
             enlarge()
-            for index in self.unused:
-                H.decouple(objective.flat.parts[index])
+            self.leave_out_masked(step.point, objective)
             pair = SecantPair(objective, H, True, self._under_new_H(step), curvature, in_metric)
         update = rule.update(pair.products) if pair.is_usable else SKIP
         (update, terms, replaces, direction), compressions = pair.in_vectors(update), H.compressions
