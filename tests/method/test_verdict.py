@@ -287,3 +287,25 @@ def test_a_lower_point_that_is_refused_does_not_call_the_check_again(seed):
         lambda: functional.cross_entropy(model(X), y) + model.weight.square().sum() / 200
     )
     assert SR1CS(model.parameters(), max_eval=4000).solve(closure).status is not Status.MAX_EVAL
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("ridge", [0, 1e-4], ids=["rare columns without a penalty", "penalty"])
+def test_with_tolerance_change_a_float32_run_ends_without_a_check(start, ridge, seed):
+    torch.manual_seed(seed)
+    X = (torch.rand(2000, 30) < torch.logspace(-3, 0, 30)).float()
+    y = torch.bernoulli((X @ torch.randn(30) / 2).sigmoid())
+
+    def loss(w):
+        fit = functional.binary_cross_entropy_with_logits(X.to(w) @ w, y.to(w))
+        return fit + ridge * w.square().sum()
+
+    job = start(loss, torch.zeros(30), tolerance_change=1e-9)
+    report = job.solve()
+    assert (report.status, report.check_evaluations) == (Status.CHANGE_TOLERANCE, 0)
+    assert report.loss < minimize(loss, job.x.double()).loss + 1e-3
+
+
+def test_with_tolerance_change_a_wrong_gradient_still_fails():
+    result = minimize(lambda x: 2 * bowl(x).detach() - bowl(x), vector(0, 0), tolerance_change=1e-9)
+    assert result.status is Status.SEARCH_FAILED

@@ -80,7 +80,7 @@ class Loop:
         step = self._search.along(start, point, direction, provisional)
         state.predicted = None
         if isinstance(step, Miss):
-            self._verdict.on_miss(step)
+            self._verdict.on_miss(step, point, direction.slope)
             return
         if not self._verdict.admits(point, step if isinstance(step, Point) else step.accepted):
             self._verdict.on_refusal()
@@ -95,8 +95,8 @@ class Loop:
         pair, update = descent.learn(self._objective, self._rule, step, curvature)
         self._updates_by_rank[update.rank] += has_moved
 
-        self._verdict.on_step(step, pair, update, has_moved, descent.H.compressions > 0)
-        if descent.has_gone_stale(pair.products) and self._may_replace_H():
+        self._verdict.on_step(point, step, pair, update, has_moved, descent.H.compressions > 0)
+        if descent.has_gone_stale(pair, self._L) and self._may_replace_H():
             self._rule.forget()
             self._restart(None)
 

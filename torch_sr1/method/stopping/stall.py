@@ -71,11 +71,15 @@ class Stall:
         self.setbacks = max(0, self.setbacks + (setback or SOUND))
 
     @property
-    def is_stalled(self) -> bool:
+    def has_loss_stopped(self) -> bool:
         before = max(0, self.iterations - self.stagnant_evaluations)
+        return self.stagnant_evaluations >= PATIENCE + PATIENCE_SHARE * before
+
+    @property
+    def is_stalled(self) -> bool:
         return (
             self.negligible_steps >= NEGLIGIBLE_STEPS
-            or self.stagnant_evaluations >= PATIENCE + PATIENCE_SHARE * before
+            or self.has_loss_stopped
             or self.setbacks >= MAX_SETBACKS
             or self.steps_in_place >= MAX_STEPS_IN_PLACE
         )

@@ -109,7 +109,10 @@ class Verdict:
         ending = self.ending
         if end is start:  # A trial that rose, and only gave a prediction. This saves a host read.
             return True
-        if abs(start.loss - end.loss) > self.noise.at(start.loss):
+        least_gain = self.noise.at(start.loss)
+        if tolerance := self.options.tolerance_change:
+            least_gain = min(least_gain, max(tolerance, self.noise.usual(start.loss).noise))
+        if abs(start.loss - end.loss) > least_gain:
             ending.paid_size = None
             return True
         before, after = self.objective.read(start.x.abs().max(), end.x.abs().max())
@@ -120,11 +123,18 @@ class Verdict:
 
     def on_refusal(self) -> None:
         self.ending.refused_a_step = True
-        self._enter(Stage.CHECK)
+        self._on_level_loss()
 
     def on_step(
-        self, step: Step, pair: SecantPair, update: Update, has_moved: bool, compressed: bool
+        self,
+        before: Point,
+        step: Step,
+        pair: SecantPair,
+        update: Update,
+        has_moved: bool,
+        compressed: bool,
     ) -> None:
+        """`before` is the point that was accepted until this step."""
         stall, point, options = self.ending.stall, step.accepted, self.options
         moved_x, eager = self._moved_x(step, pair.length), options.tolerance_change is None
         stall.record_step(point, step.change, step.trials, moved_x, self.noise, eager)
@@ -137,8 +147,10 @@ class Verdict:
             return
         if self.runs_away(point):
             self._end(Status.UNBOUNDED)
-        elif self._changes_little(step, pair.length):
+        elif self._changes_little(before, step, pair.length):
             self._end(Status.CHANGE_TOLERANCE)
+        elif stall.has_loss_stopped:
+            self._on_level_loss()
         elif stall.is_stalled:
             self._enter(Stage.CHECK)
         elif compressed and stall.is_rescaling_due and options.line_search_fn:
@@ -157,10 +169,19 @@ class Verdict:
         self._enter(self.ending.stage)
         self.ending.loss_to_beat = math.inf
 
-    def on_miss(self, miss: Miss) -> None:
+    def on_miss(self, miss: Miss, point: Point, slope: float) -> None:
         if miss is Miss.RAN_AWAY:
             self._end(Status.UNBOUNDED)
+        elif miss is Miss.NO_DECREASE and abs(slope) <= self.noise.at(point.loss):
+            self._on_level_loss()
         elif miss is Miss.NO_DECREASE:
+            self._enter(Stage.CHECK)
+
+    def _on_level_loss(self) -> None:
+        """The loss has stopped changing, up to rounding. That is all that a tolerance asks for."""
+        if self.options.tolerance_change:
+            self._end(Status.CHANGE_TOLERANCE)
+        else:
             self._enter(Stage.CHECK)
 
     def runs_away(self, point: Point, factor: float = RUNAWAY) -> bool:
@@ -268,12 +289,19 @@ class Verdict:
             self._enter(Stage.CHECK)
         return self.ending.stage is not Stage.ITERATING
 
-    def _changes_little(self, step: Step, length: float) -> bool:
+    def _changes_little(self, before: Point, step: Step, length: float) -> bool:
         """The user's absolute test, on the loss or on every parameter."""
         tolerance, d = self.options.tolerance_change, step.direction.d
         if not tolerance:
             return False
         if abs(step.change) <= tolerance:
+            return True
+        # As in LBFGS, the losses count, also where the slopes show a change below their last digit.
+        # But a trial beyond the line's minimum may return to the same loss by chance.
+        is_level = (
+            step.accepted is not before and abs(step.accepted.loss - before.loss) <= tolerance
+        )
+        if is_level and abs(step.change) <= self.noise.at(before.loss):
             return True
         may_be = length <= tolerance * math.sqrt(len(d))  # This saves a host read.
         return may_be and step.t * self.objective.read(d.abs().max())[0] <= tolerance
