@@ -153,7 +153,7 @@ def _edited(edit):
     ("make", "cause"),
     [
         (lambda: Job(x0=vector(1, 2)).opt.state_dict(), r"size mismatch.*\(2,\).*\(10,\)"),
-        (_edited(lambda saved: saved.update(format_version=7)), "format version 7"),
+        (_edited(lambda saved: saved.update(format_version=99)), "format version 99"),
         (_edited(lambda saved: saved["solver"]["direction"].update(carried=1.0)), "has none"),
         (_edited(lambda saved: saved["solver"].pop("point")), "damaged"),
         (_edited(lambda saved: saved["solver"]["H"].update(dense=[vector(1)[None]])), "triangle"),

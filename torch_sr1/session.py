@@ -148,7 +148,7 @@ class Session:
                 descent, digits.has_more = state.descent, False
                 # Other bounds, or another l1, leave the curvature as it was.
                 if has_same_constraints(state, objective):
-                    descent.on_new_objective()
+                    descent.on_new_objective(state.point, start)
                 descent.leave_out_masked(start, objective)
                 state = State.starting_at(start, objective, descent, corrections)
         state.descent.leave_out_unused(objective)

@@ -44,3 +44,44 @@ def test_a_run_resumes_bit_for_bit_while_its_H_is_judged():
     job, A = after_a_fit(max_iter=1)
     job.fun = lambda x: 1 + x @ A @ x / 2 + 1e4 * (x - 1).square().sum()
     assert_resumes_from_every_step(job, 8)
+
+
+@pytest.mark.parametrize("n", [200, 2000])
+@pytest.mark.parametrize("max_iter", [1, 5])
+def test_a_young_H_is_kept_while_the_loss_drifts(n, max_iter):
+    curvatures = torch.linspace(1, 1e3, n, dtype=torch.float64)
+    job, restarts = Job(x0=torch.randn(n).double(), max_iter=max_iter), 0
+    for step in range(30):
+        job.fun = lambda x, step=step: 1 + (1 + 1e-3 * step) * curvatures @ x.square()
+        restarts += job.step().restarts
+    assert restarts <= 1
+
+
+def test_a_young_H_that_has_become_worse_than_none_is_dropped():
+    A = spd_matrix(30, 1e4)
+    job = Job(lambda x: 1 + x @ A @ x / 2, torch.randn(30).double(), max_iter=25)
+    grad_norm, end = job.step().grad_norm, job.x.detach().clone()
+    job.fun = lambda x: 1 + grad_norm * (torch.linspace(0.5, 1, 30) * (x - end - 1).cosh()).sum()
+    assert job.solve().restarts == 1
+
+
+@pytest.mark.parametrize("form", ["vector", "matrix"])
+@pytest.mark.parametrize("M", [None, 1.0])
+def test_a_stale_H_starts_again_from_the_given_L(form, M):
+    units, A = torch.logspace(-3, 3, 60, dtype=torch.float64), spd_matrix(60, 1e3)
+
+    def under(ridge):
+        hessian = (A + ridge * torch.eye(60)) * units * units[:, None]
+        return lambda x: 1 + (x - ridge / units) @ hessian @ (x - ridge / units) / 2, hessian
+
+    def L_of(hessian):
+        return hessian if form == "matrix" else 3 * hessian.diagonal()
+
+    fun, hessian = under(0)
+    kept = Job(fun, 1 / units, L=L_of(hessian), M=M)
+    assert kept.solve().converged
+    kept.fun, hessian = under(1e3)
+    kept.opt.param_groups[0]["L"] = L_of(hessian)
+    new, report = Job(kept.fun, kept.x, L=L_of(hessian), M=M), kept.solve()
+    assert (report.converged, report.restarts) == (True, 1)
+    assert report.evaluations <= new.solve().evaluations + 15

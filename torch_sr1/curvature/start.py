@@ -60,6 +60,10 @@ def converted(L: Tensor, like: Tensor) -> Tensor:
     return (L.to(like.device) if L.device.type == "mps" else L).detach().to(like)
 
 
+def diagonal_of(L: Tensor, like: Tensor) -> Tensor:
+    return converted(L if L.ndim == 1 else L.diagonal(), like)
+
+
 def add_inverse(H: InverseHessian, multiple: float, L: Tensor) -> None:
     """H <- H + multiple * L^-1, for an H that began as the inverse of the matrix L."""
     _, root = factors_of(L, H.base)
@@ -73,7 +77,7 @@ def factors_of(L: Tensor, like: Tensor) -> tuple[Tensor, Tensor | None]:
     A ValueError unless L is symmetric and positive definite.
     """
     L = converted(L, like)
-    diagonal = L if L.ndim == 1 else L.diagonal()
+    diagonal = diagonal_of(L, like)
     if not (L.isfinite().all() and (diagonal > 0).all()):
         raise ValueError("L must be finite and positive definite, so its diagonal must be > 0")
     units = diagonal.rsqrt()

@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Callable
 
+from torch import Tensor
+
 from ..curvature.start import Seed, Units
 from ..options import Options
 from ..problem.objective import Objective, Point
@@ -34,6 +36,8 @@ class Loop:
             objective, options, rule, state.pace, state.noise, self._verdict.runs_away
         )
         self._on_iteration = on_iteration
+        # A number says nothing of the curvature's shape, and a step measures its size better.
+        self._L = options.L if isinstance(options.L, Tensor) else None
         self._updates_by_rank: Counter[int] = Counter()
         self.iterations = self._restarts = self._check_evaluations = 0
 
@@ -98,7 +102,7 @@ class Loop:
         self._verdict.on_step(point, step, pair, update, has_moved, descent.H.compressions > 0)
         if descent.has_gone_stale(pair, self._L) and self._may_replace_H():
             self._rule.forget()
-            self._restart(None)
+            self._restart(self._L)
 
     def _inquire(self) -> None:
         """Spend one evaluation on the check, then move or restart H if its result says so."""
@@ -119,6 +123,7 @@ class Loop:
         state = self._state
         state.descent = Descent.starting_from(seed, self._objective.flat, state.descent.H.plan)
         state.descent.leave_out_unused(self._objective)
+        state.descent.leave_out_masked(state.point, self._objective)
         state.predicted = None
         self._search.forget()
         self._restarts += 1

@@ -39,7 +39,7 @@ from .schema import (
     written,
 )
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 KEY = "sr1cs"
 TOTALS = {"n_iter": COUNT, "func_evals": COUNT}
 FOREIGN = "this state_dict was not saved by SR1CS: it has no format_version"
@@ -69,7 +69,7 @@ def _schema(n: int) -> dict[str, Any]:
         },
         "calibrated": FLAG,
         "unused": [COUNT],
-        "staleness": Nullable(Record(Staleness, pairs=COUNT, log_shares=FINITE)),
+        "staleness": Nullable(Record(Staleness, is_learning=FLAG, pairs=COUNT, log_shares=FINITE)),
         "direction": Nullable({"d": any_vector, "slope": NUMBER, "carried": FINITE}),
         "corrections": Record(
             Corrections,

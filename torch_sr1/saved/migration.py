@@ -135,4 +135,20 @@ def _from_format_5(saved: Mapping[str, Any]) -> Mapping[str, Any]:
     return {**saved, "solver": {**solver, **added}}
 
 
-STEPS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5)
+def _from_format_6(saved: Mapping[str, Any]) -> Mapping[str, Any]:
+    """It judged every H from another objective as if that had been solved."""
+    if checked(saved, {"solver": Nullable({"staleness": Nullable({})})}, "sr1cs")["solver"] is None:
+        return saved
+    solver = saved["solver"]
+    staleness = solver["staleness"] and {**solver["staleness"], "is_learning": False}
+    return {**saved, "solver": {**solver, "staleness": staleness}}
+
+
+STEPS = (
+    _from_format_1,
+    _from_format_2,
+    _from_format_3,
+    _from_format_4,
+    _from_format_5,
+    _from_format_6,
+)

@@ -6,15 +6,15 @@ from torch import Tensor
 
 from ...curvature.budget import Plan
 from ...curvature.inverse_hessian import InverseHessian
-from ...curvature.start import Seed, new_H
+from ...curvature.start import Seed, diagonal_of, new_H
 from ...problem.objective import Objective, Point
 from ...problem.parameters import FlatParameters
 from ..outcome import Direction, FreeStep, Step
-from ..update.formulas import SKIP, Products, Update
+from ..update.formulas import SKIP, Update
 from ..update.rule import Rule
 from .box_step import box_step
 from .secant import SecantPair
-from .staleness import Staleness
+from .staleness import SOLVED, Staleness
 
 
 @dataclass
@@ -123,14 +123,15 @@ class Descent:
             self.known = direction
         return pair, update
 
-    def on_new_objective(self) -> None:
+    def on_new_objective(self, old: Point, new: Point) -> None:
         if self.calibrated and self.staleness is None:
-            self.staleness = Staleness()
+            self.staleness = Staleness(is_learning=new.grad_norm <= SOLVED * old.grad_norm)
 
-    def has_gone_stale(self, pair: Products) -> bool:
+    def has_gone_stale(self, pair: SecantPair, L: Tensor | None) -> bool:
         if (staleness := self.staleness) is None:
             return False
-        staleness.record(pair)
+        diagonal = None if L is None else diagonal_of(L, self.H.base)
+        staleness.record(pair.products, *pair.squares_under(diagonal))
         self.staleness = None if staleness.is_known else staleness
         return staleness.is_stale
 

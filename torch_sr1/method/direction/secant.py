@@ -71,9 +71,17 @@ class SecantPair:
         self.is_usable = self.calibrated and math.isfinite(sum(products[:-1])) and not is_rounding
         self.length = t * math.sqrt(d_d)
         self.radial_slope = g_x
-        self._H, self._step = H, step
+        self._H, self._step, self._objective = H, step, objective
         self._d, self._Hg, self._Hy = d, Hg, Hy
         self._g_Hy, self._squared_sizes = g_Hy, (-step.start_slope, a)
+
+    def squares_under(self, D: Tensor | None) -> list[float]:
+        """u'Du and y'D^-1 y, for a diagonal matrix or else the identity."""
+        if D is None:
+            return [self.products.uu, self.products.yy]
+        step = self._step
+        u, y = step.t * self._d, step.point.smooth_gradient - step.direction.free.gradient
+        return self._objective.read(u.dot(u * D), y.dot(y / D))
 
     def in_vectors(self, update: Update) -> Change:
         """The update's terms as vectors, and the next direction -H+ g+ without a new product.

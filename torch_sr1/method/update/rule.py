@@ -63,7 +63,7 @@ class Rule(ABC):
         """How H takes in an accepted step."""
 
     def forget(self) -> None:  # noqa: B027
-        """H starts anew, without a size."""
+        """H starts anew: from L if that is a vector or a matrix, and else without a size."""
 
     def restart(self, units: Tensor) -> Tensor:
         """Forget the old H. From the measured units, return those of the new one."""

@@ -87,7 +87,7 @@ class SafeguardedRule(DefiniteSR1):
         return not self._past.premise_may_hold
 
     def forget(self) -> None:
-        vars(self._past).update(vars(Corrections(premise_may_hold=False, has_restarted=True)))
+        vars(self._past).update(vars(Corrections(premise_may_hold=False)))
 
     def shape(self, H: InverseHessian, point: Point) -> None:
         """The diagonal becomes H's units, so that lowering L keeps to it."""
