@@ -2,12 +2,13 @@ import copy
 import inspect
 import math
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 
-from torch_sr1 import SR1CS
+from torch_sr1 import SR1CS, minimize, minimize_batch
 
 from .helpers import Job, assert_near, bowl, vector
 from .test_checkpoint import through_a_file
@@ -70,6 +71,16 @@ def test_another_optimizers_option_in_a_group_is_not_silently_ignored(name):
     with pytest.raises(ValueError, match=name):
         SR1CS([{"params": [x], name: 0.1}])
     SR1CS([{"params": [x], name: 0, "name": "head"}])
+
+
+@pytest.mark.parametrize("name", ["weight_decay", "momentum", "betas"])
+@pytest.mark.parametrize("error", [TypeError, ValueError])
+def test_another_optimizers_keyword_gets_the_same_advice(name, error):
+    x = torch.zeros(1, requires_grad=True)
+    for call in (partial(SR1CS, [x]), partial(minimize, abs, x), partial(minimize_batch, abs, x)):
+        with pytest.raises(error, match=f"no {name} option. Add any penalty to the loss"):
+            call(**{name: 0.1})
+    assert name not in SR1CS([x], **{name: 0}).defaults
 
 
 def test_bounds_that_could_be_scipys_pairs_keep_their_meaning_and_warn():

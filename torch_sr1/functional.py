@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .measure.covariance import MATRICES
 from .optimizer import SR1CS, ArrayLike
-from .options import OPTION_NAMES, LineSearchName, LocalNormName
+from .options import OPTION_NAMES, LineSearchName, LocalNormName, explaining_foreign_keywords
 from .problem.arrays import tensor_if_array
 from .report import Report
 
@@ -35,6 +35,7 @@ class MinimizeResult(Report):
     covariance: Tensor | None = field(default=None, compare=False, kw_only=True)
 
 
+@explaining_foreign_keywords
 def minimize(
     fun: Callable[[Tensor], Tensor],
     x0: Tensor | NDArray[Any],

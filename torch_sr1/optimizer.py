@@ -25,6 +25,7 @@ from .options import (
     LocalNormName,
     Options,
     check_option,
+    explaining_foreign_keywords,
     read_options,
 )
 from .problem.advice import see
@@ -113,6 +114,7 @@ class SR1CS(torch.optim.Optimizer):
     # Makes GradScaler announce itself by setting `found_inf`, so that step() can refuse it.
     _step_supports_amp_scaling = True
 
+    @explaining_foreign_keywords
     def __init__(
         self,
         params: ParamsT,

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import wraps
 from numbers import Integral, Real
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import numpy as np
 import torch
 
 from .problem.bounds import are_equal
+from .problem.closure import Function
 
 LineSearchName = Literal["auto", "strong_wolfe", None]
 LocalNormName = Literal["secant", "hessian"]
@@ -81,6 +83,27 @@ OPTION_NAMES = tuple(_RULES)
 _FOREIGN = ("weight_decay", "momentum", "betas")
 
 
+class _ForeignOption(TypeError, ValueError):
+    """An unknown keyword is a TypeError in Python, and a bad group is a ValueError."""
+
+
+def _refuse_foreign(options: Mapping[str, Any]) -> None:
+    for name in _FOREIGN:
+        if options.get(name):
+            raise _ForeignOption(f"SR1CS has no {name} option. Add any penalty to the loss itself.")
+
+
+def explaining_foreign_keywords(function: Function) -> Function:
+    """Treat another optimizer's keyword as in a group, without adding it to the signature."""
+
+    @wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        _refuse_foreign(keywords)
+        return function(*args, **{k: v for k, v in keywords.items() if k not in _FOREIGN})
+
+    return cast(Function, call)
+
+
 def plain(value: Any) -> Any:
     """Make a NumPy or tensor scalar a Python one, and drop a graph, so that it can be saved."""
     if isinstance(value, torch.Tensor) and value.numel() == 1:
@@ -110,9 +133,8 @@ def check_option(name: str, value: Any) -> Any:
 
 def read_options(groups: Sequence[Mapping[str, Any]]) -> Options:
     """Read the options that all groups must share, since one H spans them."""
-    for name in _FOREIGN:
-        if any(group.get(name) for group in groups):
-            raise ValueError(f"SR1CS has no {name} option. Add any penalty to the loss itself.")
+    for group in groups:
+        _refuse_foreign(group)
     values = {}
     for name in OPTION_NAMES:
         values[name], *others = (check_option(name, group[name]) for group in groups)

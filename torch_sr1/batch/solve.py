@@ -13,7 +13,7 @@ from ..curvature.diagonal import starting_diagonal
 from ..measure.covariance import inverses_of_hessians
 from ..measure.differences import GradientDifferences
 from ..method.stopping.check import STATUSES, code_of
-from ..options import check_option
+from ..options import check_option, explaining_foreign_keywords
 from ..problem.arrays import tensor_if_array
 from ..problem.bounds import read_box
 from ..problem.box import Box
@@ -32,6 +32,7 @@ MATRICES, VECTORS = 16, 64
 
 
 @uncompiled
+@explaining_foreign_keywords
 @torch.inference_mode(False)
 def minimize_batch(
     fun: Callable[..., Tensor],
