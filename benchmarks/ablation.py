@@ -24,6 +24,9 @@ from .problems.nist import nist_fits
 from .problems.units import UnscaledFit, designs
 from .units import SUMMARY, judge, summary
 
+# The restart from a linear model's rows would hide what the other parts buy.
+PLAIN = sr1cs(precondition=False)
+
 
 def _rule(**overrides: object) -> Method:
     """The method under a subclass of the measured rule."""
@@ -32,7 +35,7 @@ def _rule(**overrides: object) -> Method:
 
 def _patched(owner: object, name: str, replacement: object) -> Method:
     """The method without a part that lies outside the rule."""
-    return patch.object(owner, name, replacement)(sr1cs())
+    return patch.object(owner, name, replacement)(PLAIN)
 
 
 def _no_check(around, run):
@@ -43,7 +46,7 @@ def _no_check(around, run):
 
 
 VARIANTS = {
-    "nothing": sr1cs(),
+    "nothing": PLAIN,
     "enlarging H where it is too small": _rule(
         rank_one=lambda rule, pair, tau: MeasuredRule.rank_one(rule, pair, 1.0)
     ),
@@ -67,7 +70,7 @@ WITHOUT_THE_CHECK = _patched(verdict, "check", _no_check)
 
 def check_on_unscaled_columns() -> str:
     fits, rows = [UnscaledFit(design) for design in designs()], []
-    for part, method in {"nothing": sr1cs(), "the check": WITHOUT_THE_CHECK}.items():
+    for part, method in {"nothing": PLAIN, "the check": WITHOUT_THE_CHECK}.items():
         outcomes = [judge(fit, lambda *problem, m=method: m(*problem).converged) for fit in fits]
         rows.append([part, *summary(outcomes)])
     return table(["switched off", *SUMMARY], rows)

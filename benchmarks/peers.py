@@ -45,9 +45,15 @@ def lbfgsb(history_size: int = 100, bounds: tuple | None = None) -> Method:
 
 
 def with_rule(make_rule: Callable[[int], Rule]) -> type[SR1CS]:
-    """SR1CS, with its search and its verdict, under the rule made for its n."""
+    """SR1CS, with its search and its verdict, under the rule made for its n.
+
+    Rules are compared by what they learn from gradients, so a linear model's rows are not used.
+    """
 
     class Variant(SR1CS):
+        def __init__(self, params: list[Tensor], **options: object) -> None:
+            super().__init__(params, precondition=False, **options)
+
         def _rule(self, options: object, objective: Objective, corrections: object) -> Rule:
             return make_rule(objective.flat.n)
 

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
+from torch.utils.checkpoint import DefaultDeviceType
 
 from . import simulated_device
 
@@ -13,6 +14,8 @@ settings.load_profile("seeded")
 # A GPU where there is one. Otherwise a device that follows CUDA's rules.
 SECOND_DEVICE = "cuda" if torch.cuda.is_available() else simulated_device.NAME
 NO_DEVICE = pytest.mark.skipif(not SECOND_DEVICE, reason="no CUDA, and torch cannot simulate it")
+if simulated_device.NAME:
+    DefaultDeviceType.set_device_type("cpu")  # Checkpointing would ask that device for autocast.
 
 
 @pytest.fixture(autouse=True)

@@ -26,6 +26,13 @@ def bowl(x):
     return (weights * z * z + 0.1 * z**4).sum() + z.sum() ** 2
 
 
+def softmax_rows(x):
+    """A linear model of 12 columns and 10 outputs, with its minimum at zero."""
+    X = torch.arange(480, dtype=x.dtype, device=x.device).square().sin().view(40, 12)
+    scores = X @ x[:120].view(12, 10) + x[120:]
+    return (scores.logsumexp(1) - scores.mean(1)).mean() + 1e-4 * x.square().sum()
+
+
 def spd_matrix(n, condition, device="cpu"):
     """Eigenvalues from 1 to `condition`."""
     basis, _ = torch.linalg.qr(torch.randn(n, n, dtype=torch.float64))

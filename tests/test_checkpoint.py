@@ -326,5 +326,5 @@ def test_a_run_that_goes_wrong_can_be_saved_and_loaded_at_every_evaluation(fun, 
 
 def test_a_report_from_a_later_release_is_refused():
     report = Job().step()
-    with pytest.raises(ValueError, match="format version 5"):
-        report.__setstate__(report.__getstate__() | {"format_version": 5})
+    with pytest.raises(ValueError, match="format version 99"):
+        report.__setstate__(report.__getstate__() | {"format_version": 99})

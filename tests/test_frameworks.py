@@ -60,7 +60,8 @@ def fit(module, regression, epochs, checkpoint=None, precision="64-true", plugin
 
 def test_lightning_trains_past_convergence(correction, regression):
     module = Regressor(correction)
-    assert fit(module, regression, 60).optimizers[0].report.converged
+    report = fit(module, regression, 60).optimizers[0].report
+    assert (report.converged, report.preconditioned) == (True, True)
     assert_near(module.linear.weight, regression[2])
 
 
@@ -92,7 +93,7 @@ def test_skorch(correction, regression):
         verbose=0,
         **{f"optimizer__{name}": value for name, value in correction.items()},
     )
-    net.fit(inputs, targets)
+    assert net.fit(inputs, targets).optimizer_.report.preconditioned
     assert_near(net.module_.weight, solution, 1e-6)
 
 

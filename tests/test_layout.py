@@ -10,10 +10,11 @@ import torch_sr1
 
 ROOT = Path(torch_sr1.__file__).parent
 MAY_IMPORT = {
-    "saved": {"method", "curvature", "problem", "report"},
+    "saved": {"method", "linear", "curvature", "problem", "report"},
     "batch": {"measure", "method", "curvature", "problem", "options", "report"},
     "measure": {"curvature", "problem"},
-    "method": {"curvature", "problem", "options", "report"},
+    "linear": {"curvature", "problem", "options"},
+    "method": {"linear", "curvature", "problem", "options", "report"},
     "curvature": set(),
     "problem": set(),
 }

@@ -1,7 +1,8 @@
 """What earlier releases saved still loads. Never regenerate these fixtures.
 
-466fb60 wrote format 1, bd598d5 format 2, 0.2.0 format 3, 0.3.0 format 4, 0.4.0 format 5, and
-0.5.0 format 6. Each form holds x, a state_dict, its loss's name, and H times three probe vectors.
+466fb60 wrote format 1, bd598d5 format 2, 0.2.0 format 3, 0.3.0 format 4, 0.4.0 format 5,
+0.5.0 format 6, and 0.6.0 format 7. Each form holds x, a state_dict, its loss's name, and H times
+three probe vectors.
 """
 
 import gzip
@@ -37,6 +38,8 @@ CASES += [(5, form) for form in FORMS_5]
 FORMS_6 = ["dense", "carried", "compressed", "with M", "float32", "bounds", "l1", "never stepped"]
 FORMS_6 += ["new objective", "ended"]
 CASES += [(6, form) for form in FORMS_6]
+FORMS_7 = [*FORMS_6, "blocks", "diagonal blocks", "masked blocks"]
+CASES += [(7, form) for form in FORMS_7]
 
 
 def resumed(version, form):
@@ -57,10 +60,10 @@ def test_every_form_loads_with_the_same_H_and_carries_on(version, form):
     assert_near(job.H.double() @ saved["probes"], saved["products"], tolerance)
     job.opt.param_groups[0].update(max_eval=None, bounds=None, l1=None)
     assert job.solve().converged
-    assert_near(job.x, 1, 1e-5)
+    assert_near(job.x, 0 if "blocks" in form else 1, 1e-5)
 
 
-@pytest.mark.parametrize("form", FORMS_6)
+@pytest.mark.parametrize("form", FORMS_7)
 def test_what_is_written_today_is_the_format_of_the_fixtures(form):
     job, saved = resumed(FORMAT_VERSION, form)
     written, pinned = job.opt.state_dict(), saved["optimizer"]
@@ -90,7 +93,7 @@ def test_format_1_keeps_its_options(name):
     assert_near(x, 1)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
 def test_a_pickled_optimizer_and_its_reports_load(version):
     saved = pickle.loads((FIXTURES / f"pickled_v{version}.pkl").read_bytes())
     opt, report, result = saved["optimizer"], saved["report"], saved["result"]
@@ -101,6 +104,7 @@ def test_a_pickled_optimizer_and_its_reports_load(version):
     assert (result.noise is None) == (result.covariance is None) == (version < 4)
     assert (result.without_effect, result.check_evaluations > 0) == (0, version > 5)
     assert "Converged" in str(result)
+    assert (report.preconditioned, opt.defaults["precondition"]) == (False, True)
     assert_near(result.x, 1)
     assert_near(opt.inverse_hessian(), saved["H"], 1e-14)
     (x,) = opt.param_groups[0]["params"]
@@ -127,3 +131,10 @@ def test_a_spent_correction_is_taken_up_by_the_safeguard(form):
 def test_a_run_of_format_4_near_the_minimum_keeps_the_premise():
     past = resumed(4, "near the minimum")[0].opt.state_dict()["state"]["sr1cs"]["solver"]
     assert past["corrections"]["premise_may_hold"]
+
+
+def test_a_format_that_knew_no_preconditioning_leaves_that_option_as_it_is():
+    job, saved = resumed(6, "dense")
+    off = Job(job.fun, job.x, precondition=False)
+    off.opt.load_state_dict(saved["optimizer"])
+    assert [one.opt.param_groups[0]["precondition"] for one in (job, off)] == [True, False]

@@ -58,6 +58,7 @@ def minimize(
     max_memory: int = 2**31,
     state_dtype: torch.dtype | None = None,
     maximize: bool = False,
+    precondition: bool = True,
     process_group: "torch.distributed.ProcessGroup | None" = None,
 ) -> MinimizeResult:
     """Minimize a differentiable function of one tensor.

@@ -87,6 +87,8 @@ class SR1CS(torch.optim.Optimizer):
         max_memory: Bytes that H may take at its peak. Beyond that it is compressed.
         state_dtype: The dtype of H. None: float64 wherever the device has it.
         maximize: Maximize the closure's value.
+        precondition: If the parameters are those of one linear map, watch a few closure calls, and
+            restart H from the curvature that each row of the data shows.
         process_group: Average loss and gradient over these ranks.
 
     Raises:
@@ -134,6 +136,7 @@ class SR1CS(torch.optim.Optimizer):
         max_memory: int = 2**31,
         state_dtype: torch.dtype | None = None,
         maximize: bool = False,
+        precondition: bool = True,
         process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> None:
         arguments = locals()
@@ -303,6 +306,11 @@ class SR1CS(torch.optim.Optimizer):
         # load_state_dict ends here too. Nothing is assigned until all of it has been checked.
         saved, groups = state["state"].get(checkpoint.KEY), state["param_groups"]
         params = [p for group in groups for p in group["params"]]
+        for group in (*groups, state.get("defaults", {})):
+            # A format that did not know the option leaves this optimizer's as it is.
+            group.setdefault(
+                "precondition", vars(self).get("defaults", {}).get("precondition", True)
+            )
         try:
             options = read_options(groups)
             flat = FlatParameters(params, options.state_dtype)

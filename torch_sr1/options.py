@@ -34,6 +34,7 @@ class Options:
     max_memory: int
     state_dtype: torch.dtype | None
     maximize: bool
+    precondition: bool
 
 
 def _is_number(value: Any) -> bool:
@@ -77,6 +78,7 @@ _RULES: dict[str, _Rule] = {
     "max_memory": _COUNT,
     "state_dtype": _one_of(None, torch.float32, torch.float64),
     "maximize": _one_of(False, True),
+    "precondition": _one_of(False, True),
 }
 OPTION_NAMES = tuple(_RULES)
 # Groups may carry any key, but a group written for Adam or SGD expects these to have an effect.

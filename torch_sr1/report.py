@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .problem.advice import see
 
-_FORMAT_VERSION = 4
+_FORMAT_VERSION = 5
 _BATCH_FORMAT_VERSION = 2
 
 
@@ -120,13 +120,15 @@ class Report:
         rank_one_updates: The steps that updated the inverse Hessian by SR1.
         rank_two_updates: The steps that updated it by BFGS, because SR1 was unsafe.
         skipped_updates: The other steps, such as those without positive curvature.
-        restarts: How often the inverse Hessian was replaced by a new, diagonal one.
+        restarts: How often the inverse Hessian was started anew: by the check, or as stale.
         predicted_decrease: How much lower the loss is thought to be at the best point nearby. It is
             None unless the check of a stalled run ended the call.
         noise: The loss's rounding error, or None likewise. That check passes if the predicted
             decrease is no larger.
         without_effect: How many parameters that check found to have no effect on the loss.
         check_evaluations: How many of the evaluations went into checks.
+        preconditioned: Whether the model was seen to be linear, in this call or an earlier one, and
+            the inverse Hessian was restarted from its rows. `restarts` does not count that.
 
     Example:
         >>> import torch
@@ -150,6 +152,7 @@ class Report:
     noise: float | None = field(default=None, kw_only=True)
     without_effect: int = field(default=0, kw_only=True)
     check_evaluations: int = field(default=0, kw_only=True)
+    preconditioned: bool = field(default=False, kw_only=True)
 
     @property
     def converged(self) -> bool:
@@ -160,9 +163,10 @@ class Report:
         return {**vars(self), "format_version": _FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Format 3 lacks the check's counts, format 2 its figures too, and format 1 a version.
+        # Format 4 lacks `preconditioned`, format 3 the check's counts too, format 2 its figures,
+        # and format 1 a version.
         fields: dict[str, Any] = {"predicted_decrease": None, "noise": None}
-        fields |= {"without_effect": 0, "check_evaluations": 0} | state
+        fields |= {"without_effect": 0, "check_evaluations": 0, "preconditioned": False} | state
         if (version := fields.pop("format_version", 1)) > _FORMAT_VERSION:
             raise ValueError(f"this report has format version {version}. Upgrade torch_sr1.")
         vars(self).update(fields)
@@ -183,6 +187,8 @@ class Report:
             f" ({self.check_evaluations} in checks)\n"
             f"  updates: {self.rank_one_updates} rank one, {self.rank_two_updates} rank two, "
             f"{self.skipped_updates} skipped; restarts: {self.restarts}"
+            + "\n  preconditioned from the rows of a linear model"
+            * self.preconditioned
         )
 
 

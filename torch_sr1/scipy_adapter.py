@@ -90,6 +90,7 @@ def scipy_method(
     maxiter = options.pop("max_iter", maxiter)
     settings, sides = {"tolerance_grad": tol, **_known(options)}, _sides(bounds, len(x0))
     settings["tolerance_grad"] = _gradient_tolerance(settings["tolerance_grad"])
+    settings["precondition"] = False  # `fun` gets arrays, so it shows no linear map.
     if maxiter == 0:
         settings["lr"] = 0  # Evaluate, and take no step.
     optimizer = SR1CS([function.x], bounds=sides, **settings)

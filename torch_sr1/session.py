@@ -12,6 +12,7 @@ from .curvature.budget import Plan, compression_warning, plan_storage
 from .curvature.inverse_hessian import InverseHessian
 from .curvature.start import check_size
 from .method.direction.descent import Descent
+from .method.direction.staleness import SOLVED
 from .method.loop import Callback, Loop
 from .method.sameness import has_same_constraints, is_same_objective
 from .method.state import State
@@ -54,6 +55,10 @@ class Setting(NamedTuple):
         if isinstance(options.L, Tensor):
             check_size(options.L, flat.n, plan)
         return cls(options, flat, plan, *flat_options.of(groups, flat))
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.box is not None or self.l1 is not None
 
     def new_descent(self) -> Descent:
         options, flat, plan, *_ = self
@@ -145,12 +150,15 @@ class Session:
         else:
             state.noise.eps, state.digits = objective.eps, digits
             if not is_same_objective(state, start, objective):
-                descent, digits.has_more = state.descent, False
+                descent, schedule, digits.has_more = state.descent, state.schedule, False
+                was_solved = start.grad_norm > SOLVED * state.point.grad_norm
+                schedule.on_new_objective(has_changed_much=was_solved)
                 # Other bounds, or another l1, leave the curvature as it was.
                 if has_same_constraints(state, objective):
-                    descent.on_new_objective(state.point, start)
+                    descent.on_new_objective(was_solved)
                 descent.leave_out_masked(start, objective)
                 state = State.starting_at(start, objective, descent, corrections)
+                state.schedule = schedule
         state.descent.leave_out_unused(objective)
         self.state = state
         return state, rule
@@ -164,6 +172,8 @@ class Session:
             or state.descent.H.n != flat.n
             or not state.descent.H.can_take(setting.plan)
             or state.trained != flat.indices
+            # A step within bounds needs blocks to be written out as a dense matrix.
+            or (state.descent.H.blocks and setting.is_constrained and not setting.plan.batch)
         ):
             return None
         state.descent.adopt(setting.plan)
@@ -207,7 +217,13 @@ def _facts(setting: Setting, state: State | None, max_iter: int) -> dict[str, ob
     bounds = torch.cat(box).cpu().numpy().tobytes() if box else None
     values = vars(options) | {"L": Roughly(L or 0), "max_iter": max_iter, "bounds": bounds}
     values["l1"] = None if l1 is None else l1.cpu().numpy().tobytes()
-    history = state and (state.ending.stall, state.point.loss, state.ending.stage, state.pace)
+    history = state and (
+        state.ending.stall,
+        state.point.loss,
+        state.ending.stage,
+        state.pace,
+        state.schedule,
+    )
     return {
         "the parameters' sizes, dtypes or requires_grad. Build the same model on every rank.": (
             [

@@ -62,7 +62,8 @@ def slow_job(n, **options):
 @pytest.mark.parametrize("n", [10, 140])
 @pytest.mark.parametrize("extra", [{}, {"line_search_fn": None}, {"local_norm": "hessian", "M": 1}])
 def test_two_host_reads_per_iteration_that_accepts_its_first_trial(correction, storage, n, extra):
-    job = Job(bowl, torch.zeros(n).double(), **{**correction, **storage, **extra})
+    # A loss that falls towards zero would also be tested for a missing minimum.
+    job = Job(lambda x: 1 + bowl(x), torch.zeros(n).double(), **{**correction, **storage, **extra})
     operations, bulk, marks = Allocations(), BulkReads(), []
     syncing = (aten._local_scalar_dense.default, aten.equal.default, aten.nonzero.default)
 
@@ -94,18 +95,20 @@ def test_nothing_is_allocated_on_the_default_device(correction, storage, n, extr
         assert job.H.device.type == "cpu"
 
 
-def test_one_product_per_iteration_batched_folds_and_no_square_temporary():
+def test_one_product_per_update_batched_folds_and_no_square_temporary():
     n = 200
-    job = slow_job(n)
+    job, update = slow_job(n), InverseHessian.update
     with Allocations() as seen:
         job.solve(max_iter=150)
         before = seen.operations.copy()
-        assert job.solve(max_iter=100).iterations == 100
+        counted = mock.patch.object(InverseHessian, "update", autospec=True, side_effect=update)
+        with counted as updates:
+            assert job.solve(max_iter=100).iterations == 100
     assert sum(size >= 8 * n * n for size in seen.sizes) == 1
     spent = seen.operations - before
     # One for the dense part, and at most one for the terms not yet folded.
-    assert 100 <= spent[aten.mv.default] <= 200
-    assert spent[aten.addmv_.default] <= 100
+    assert updates.call_count <= spent[aten.mv.default] <= 2 * updates.call_count
+    assert spent[aten.addmv_.default] <= updates.call_count
     assert 0 < spent[aten.addmm_.default] < 15
 
 

@@ -197,6 +197,14 @@ def test_separable_rows_of_several_classes_and_again_from_there(start, dtype):
         assert minimize(job.fun, factor * job.x).status is Status.UNBOUNDED
 
 
+def test_separable_rows_that_start_saturated():
+    X, y = 1e6 * vector(-2, -1, 1, 3)[:, None], vector(0, 0, 1, 1)
+    for start, has_underflowed in ((0, False), (0.3, True)):
+        result = minimize(lambda w: SEPARABLE_LOSSES["logistic"](X @ w, y), vector(start))
+        assert (result.status, result.loss == 0) == (Status.UNBOUNDED, has_underflowed)
+
+
+@pytest.mark.xfail(strict=True, reason="a first step no longer leaps to where the loss underflows")
 def test_separable_rows_that_one_step_saturates():
     X, y = 1e6 * vector(-2, -1, 1, 3)[:, None], vector(0, 0, 1, 1)
     result = minimize(lambda w: SEPARABLE_LOSSES["logistic"](X @ w, y), vector(0))

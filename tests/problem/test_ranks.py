@@ -5,6 +5,7 @@ import math
 import os
 import pickle
 import warnings
+from contextlib import nullcontext
 from datetime import timedelta
 from functools import partial
 from unittest import mock
@@ -17,6 +18,7 @@ from torch import nn
 
 from torch_sr1 import SR1CS, estimate_smoothness
 from torch_sr1.curvature.inverse_hessian import InverseHessian
+from torch_sr1.linear.inputs import Inputs
 from torch_sr1.problem.ranks import Ranks
 
 from ..helpers import (
@@ -30,8 +32,11 @@ from ..helpers import (
     rosenbrock,
     vector,
 )
+from ..linear.fits import Fit, is_watched
 
 COLLECTIVES = ("all_reduce", "broadcast", "all_gather")
+GAINS = ["plain", "DDP", "an empty shard"]
+FAULTS = ["nothing to see", "an error when watched", "no memory for sums", "no inverse"]
 OPTIONS = {
     "measured": {},
     "paper": {"L": 2.0, "M": 1.0},
@@ -52,7 +57,7 @@ def train(rows, options, wrap=False, nan_at=None):
         value = nn.functional.softplus(-labels * forward(features).squeeze(1)).mean()
         return value * math.nan if len(calls) == nan_at else value
 
-    opt = SR1CS(model.parameters(), **options)
+    opt = SR1CS(model.parameters(), precondition=False, **options)
     counted = {name: mock.Mock(wraps=getattr(dist, name)) for name in COLLECTIVES}
     with mock.patch.multiple(dist, **counted):
         report = opt.solve(closure_for(loss))
@@ -62,6 +67,27 @@ def train(rows, options, wrap=False, nan_at=None):
         "converged": report.converged,
         "messages_per_call": {name: spy.call_count / len(calls) for name, spy in counted.items()},
     }
+
+
+def linear_fit(rank, group, case):
+    """Five classes on 40 columns, in unequal shards. The second rank may be made to go wrong."""
+    fit, rows = Fit(5, 40), slice(0, 450) if rank == 0 else slice(450, 600)
+    if case == "an empty shard":
+        rows = slice(600 * (1 - rank))
+    model = nn.parallel.DistributedDataParallel(fit.model) if case == "DDP" else fit.model
+    fault = case if rank == 1 else None
+
+    def loss():
+        assert not (fault == "an error when watched" and is_watched())
+        z = fit.X[rows] @ (1 * fit.W).T + fit.b if fault == "nothing to see" else model(fit.X[rows])
+        summed = nn.functional.cross_entropy(z, fit.labels[rows], reduction="sum")
+        return summed * 2 / 600 + fit.penalty()
+
+    failing = {"no memory for sums": (Inputs, "times"), "no inverse": (torch, "cholesky_inverse")}
+    patched = failing.get(fault)
+    with mock.patch.object(*patched, side_effect=RuntimeError) if patched else nullcontext():
+        report = fit.optimizer(**group).solve(closure_for(loss))
+    return report.converged, report.preconditioned, report.evaluations, fit.x
 
 
 def refusal(action):
@@ -105,6 +131,7 @@ def scenarios(rank):
     results["DTensor"] = refusal(lambda: SR1CS([nn.Parameter(sharded)]))
     results["FSDP"] = refusal(lambda: SR1CS(fsdp(use_orig_params=False).parameters()))
     results["FSDP, original"] = refusal(lambda: SR1CS(fsdp(use_orig_params=True).parameters()))
+    results |= {("linear", case): linear_fit(rank, group, case) for case in GAINS + FAULTS}
     return results | disagreements(rank, group) | agreements(rank, group)
 
 
@@ -283,3 +310,14 @@ def test_ranks_that_round_differently_end_with_the_same_bits(ranks, name):
 def test_ranks_estimate_one_L_for_their_average_loss(ranks):
     top = torch.linalg.eigvalsh((ranks[0]["Hessian"] + ranks[1]["Hessian"]) / 2)[-1]
     assert top <= ranks[0]["L"] == ranks[1]["L"] <= 1.11 * top
+
+
+@pytest.mark.parametrize("case", GAINS + FAULTS)
+def test_ranks_sum_their_blocks_or_all_go_on_without(ranks, case):
+    (*outcome, evaluations, x), other = (results["linear", case] for results in ranks)
+    assert outcome == [True, case in GAINS]
+    assert (*outcome, evaluations) == other[:3]
+    assert torch.equal(x, other[3])
+    alone = Fit(5, 40)
+    assert (evaluations < 1.3 * alone.solve().evaluations) == (case in GAINS)
+    assert_near(x[:200], alone.x[:200], 1e-5)

@@ -3,6 +3,7 @@
 U is a diagonal matrix of units, or absent.
 D is a multiple of the identity until the terms cost as much as a dense matrix; from then on they
 are folded into D in batches. Where D does not fit the budget, the terms are compressed instead.
+A linear model's blocks may take the identity's place. Terms that do not fit are then dropped.
 """
 
 import math
@@ -13,21 +14,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .budget import BATCH, Plan
+from .blocks import Blocks
+from .budget import BATCH, SMALL, Plan
 from .compression import compress
-from .symmetric import Symmetric, symmetrise
+from .symmetric import Symmetric, symmetrise, vectors_in
 from .terms import Terms
 from .tf32 import without_tf32
 
 # The scale is moved into D when it has drifted by this factor, long before D could overflow.
 MAX_DRIFT = 1024.0
+# Blocks are written out as a matrix this many rows at a time. A small H then takes one pass.
+STRIP = SMALL
 
 
 class InverseHessian:
     """The matrix H, on the device and in the dtype of `like`."""
 
     def __init__(
-        self, n: int, plan: Plan, like: Tensor, scale: float = 1.0, units: Tensor | None = None
+        self,
+        n: int,
+        plan: Plan,
+        like: Tensor,
+        scale: float = 1.0,
+        units: Tensor | None = None,
+        blocks: Blocks | None = None,
     ) -> None:
         self.n = n
         self.plan = plan
@@ -40,7 +50,8 @@ class InverseHessian:
         self._limit: float = torch.finfo(like.dtype).max ** 0.9
         self._drift = 1.0
         self._dense: Symmetric | None = None
-        self.terms = Terms(n, plan.capacity, like)
+        self.blocks = blocks
+        self.terms = Terms(n, _capacity(plan, blocks), like)
         if plan.starts_dense:
             self._fold()
 
@@ -48,13 +59,16 @@ class InverseHessian:
     def __matmul__(self, vector: Tensor) -> Tensor:
         if self.units is not None:
             vector = vector * self.units
-        out = vector * self.base if self._dense is None else self._dense @ vector
+        if self.blocks is not None:
+            out = self.blocks.times(vector)
+        else:
+            out = vector * self.base if self._dense is None else self._dense @ vector
         self.terms.add_product(vector, out)
         return (out if self.units is None else out.mul_(self.units)).mul_(self.scale)
 
     def diagonal(self) -> Tensor:
-        dense = self._dense
-        out = (self.base.expand(self.n) if dense is None else dense.diagonal()).clone()
+        inner = self._dense or self.blocks
+        out = (self.base.expand(self.n) if inner is None else inner.diagonal()).clone()
         for rows, signs in self.terms:
             for row, sign in zip(rows, signs, strict=True):
                 out.addcmul_(row, row * sign)
@@ -64,6 +78,12 @@ class InverseHessian:
     def is_dense(self) -> bool:
         return self._dense is not None
 
+    @property
+    def vectors(self) -> int:
+        """What H holds now, in vectors of length n."""
+        inner = vectors_in(self.n) if self._dense else self.blocks.vectors if self.blocks else 0
+        return inner + self.terms.count
+
     def inner_diagonal(self) -> Tensor:
         """The sizes of D's diagonal, or the one size of them all."""
         return self.base if self._dense is None else self._dense.diagonal().abs()
@@ -71,7 +91,11 @@ class InverseHessian:
     @without_tf32
     def inner_block(self, indices: Tensor) -> Tensor:
         """These rows and columns, in rising order, of D + V' diag(signs) V."""
-        if self._dense is None:
+        if self.blocks is not None:
+            block = self.base.new_empty(len(indices), len(indices))
+            for some, rows in zip(indices.split(STRIP), block.split(STRIP), strict=True):
+                rows.copy_(self.blocks.rows(some)[:, indices])
+        elif self._dense is None:
             block = self.base.expand(len(indices)).diag()
         else:
             block = self._dense.block(indices)
@@ -137,6 +161,11 @@ class InverseHessian:
 
     def _take_in(self, rows: Sequence[tuple[Tensor, float, float]]) -> None:
         if self.terms.count + len(rows) > self.terms.capacity:
+            if self.plan.batch == 0 and self.blocks is not None:
+                # Compression needs a square root of D, which blocks with a shift do not have.
+                self.terms.resize(0)
+                self.scale, self._drift, self.compressions = 1.0, 1.0, self.compressions + 1
+                return
             if self.plan.batch == 0:
                 self._compress([(v * factor, sign) for v, factor, sign in rows])
                 return
@@ -159,6 +188,13 @@ class InverseHessian:
         self.terms.forget_grams()
         if self._dense is not None:
             self._dense.decouple(part)
+        self.blocks = self.blocks and self.blocks.decoupled(part)
+
+    @without_tf32
+    def write_out_blocks(self) -> None:
+        """Hold any blocks as a dense D, which the plan must have room for."""
+        if self.blocks is not None:
+            self._fold()
 
     def to_dense(self) -> Tensor:
         """A copy of H. The stored form is left as it is."""
@@ -169,16 +205,18 @@ class InverseHessian:
         return matrix
 
     def can_take(self, plan: Plan) -> bool:
-        """Whether `with_plan` can work: a dense matrix cannot be turned back into terms."""
+        """Whether `with_plan` can work: neither a dense D nor blocks can be turned into terms."""
+        if self.blocks is not None:
+            return plan.batch > 0 or 2 * self.blocks.vectors <= plan.capacity
         return self._dense is None or plan.batch > 0
 
     def with_plan(self, plan: Plan) -> "InverseHessian":
         """The same matrix under another budget, compressed if that is too small for it."""
-        H = InverseHessian(self.n, plan, self.base, self.scale)
+        H = InverseHessian(self.n, plan, self.base, self.scale, blocks=self.blocks)
         H.base.copy_(self.base)
         if self._dense is not None:
             H._fold().copy_from(self._dense.panels)
-        elif H._dense is not None:
+        elif H._dense is not None and self.blocks is None:
             H._dense.set_diagonal(self.base)
         for rows, signs in self.terms:
             for row, sign in zip(rows, signs.tolist(), strict=True):
@@ -196,6 +234,7 @@ class InverseHessian:
             "units": self.units,
             "base": self.base,
             "dense": self._dense and self._dense.panels,
+            "blocks": self.blocks,
             "rows": [rows for rows, _ in self.terms],
             "signs": [signs for _, signs in self.terms],
             "known_gram": known and {"held": known[0], "gram": known[1]},
@@ -205,7 +244,7 @@ class InverseHessian:
     def restore(cls, saved: dict[str, Any], n: int, plan: Plan, like: Tensor) -> "InverseHessian":
         """Rebuild a snapshot, sharing no memory with it. A ValueError if its parts do not fit."""
         _check_snapshot(saved, n, plan)
-        H = cls(n, plan, like, saved["scale"])
+        H = cls(n, plan, like, saved["scale"], blocks=saved["blocks"])
         H._drift, H.compressions = saved["drift"], saved["compressions"]
         H.base.copy_(saved["base"])
         if saved["units"] is not None:
@@ -233,6 +272,12 @@ class InverseHessian:
         """Move the terms into D, allocating it on first use, and return D."""
         first = self._dense is None
         dense = self._dense = self._dense or Symmetric(self.n, self.base)
+        if (blocks := self.blocks) is not None:
+            strips = torch.arange(self.n, device=self.base.device).split(STRIP)
+            dense.copy_from(
+                blocks.rows(some)[:, : STRIP * count] for count, some in enumerate(strips, 1)
+            )
+            self.blocks = None
         for rows, signs in self._batches(self.plan.batch):
             dense.add_products(rows, rows * signs[:, None])
         self.terms.resize(0)
@@ -250,6 +295,11 @@ class InverseHessian:
         self._drift = 1.0
 
 
+def _capacity(plan: Plan, blocks: Blocks | None) -> int:
+    """How many terms fit beside the identity or the blocks."""
+    return plan.capacity if blocks is None else max(plan.capacity - blocks.vectors, plan.batch)
+
+
 def _check_snapshot(saved: dict[str, Any], n: int, plan: Plan) -> None:
     dense = saved["dense"] is not None
     counts = [len(rows) for rows in saved["rows"]]
@@ -262,7 +312,9 @@ def _check_snapshot(saved: dict[str, Any], n: int, plan: Plan) -> None:
             raise ValueError(f"the dense panels do not make up a triangle of size {n}")
     if counts != [len(signs) for signs in saved["signs"]]:
         raise ValueError("the rows of H and their signs differ in number")
-    if sum(counts) > (plan.batch if dense else plan.capacity):
+    if (blocks := saved["blocks"]) is not None and (dense or not blocks.is_over(n)):
+        raise ValueError(f"the blocks of H do not make up a matrix of size {n}")
+    if sum(counts) > (plan.batch if dense else _capacity(plan, blocks)):
         raise ValueError(f"H has {sum(counts)} rows, more than {plan} allows")
     if known := saved["known_gram"]:
         rows, columns = known["gram"].shape

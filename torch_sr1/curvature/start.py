@@ -1,4 +1,4 @@
-"""Every new H: from a given L, from measured units, or without a size."""
+"""Every new H: from a given L, from measured units or blocks, or without a size."""
 
 import math
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .blocks import Blocks
 from .budget import Plan
 from .inverse_hessian import InverseHessian
 
@@ -20,11 +21,13 @@ class Units(NamedTuple):
 
 
 # A number, a vector or a matrix is an L. None gives the identity, whose size a step must measure.
-Seed = float | Tensor | Units | None
+Seed = float | Tensor | Units | Blocks | None
 
 
 def new_H(seed: Seed, n: int, plan: Plan, like: Tensor) -> InverseHessian:
     """The inverse of the curvature that the seed describes."""
+    if isinstance(seed, Blocks):
+        return InverseHessian(n, plan, like, blocks=seed)
     if isinstance(seed, Units):
         return InverseHessian(n, plan, like, units=seed.sizes)
     if not isinstance(seed, Tensor):

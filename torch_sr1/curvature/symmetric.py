@@ -1,7 +1,7 @@
 """A dense symmetric matrix, of which only the lower triangle is kept."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -131,7 +131,7 @@ class Symmetric:
             first = last
         return block
 
-    def copy_from(self, panels: Sequence[Tensor]) -> None:
+    def copy_from(self, panels: Iterable[Tensor]) -> None:
         """Take the entries of panels of any heights. A whole matrix is one panel."""
         for source in panels:
             height, end = source.shape

@@ -5,7 +5,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from ..curvature.blocks import Blocks
 from ..curvature.start import Seed, Units
+from ..linear.restarts import Restarts
 from ..options import Options
 from ..problem.objective import Objective, Point
 from ..report import Report, Status
@@ -38,6 +40,9 @@ class Loop:
         self._on_iteration = on_iteration
         # A number says nothing of the curvature's shape, and a step measures its size better.
         self._L = options.L if isinstance(options.L, Tensor) else None
+        self._linear = Restarts(objective, options, state.schedule)
+        is_the_papers = self._L is not None or rule.probe_evaluations > 0
+        self._may_precondition = options.precondition and not is_the_papers
         self._updates_by_rank: Counter[int] = Counter()
         self.iterations = self._restarts = self._check_evaluations = 0
 
@@ -60,7 +65,7 @@ class Loop:
             if not self._objective.can_evaluate(needed):
                 return Status.MAX_EVAL
             if iterating:
-                self._iterate()
+                self._iterate_and_watch()
             else:
                 self._inquire()
             if state.noise.eps != self._objective.eps:
@@ -73,6 +78,22 @@ class Loop:
                 if callback(self._report(ending.status or Status.MAX_ITER)):
                     return ending.status or Status.CALLBACK
         return ending.status
+
+    def _iterate_and_watch(self) -> None:
+        """One step, after which H may restart from the rows of a linear model."""
+        state = self._state
+
+        def take_step() -> Point | None:
+            self._iterate()
+            return state.point if self._may_replace_H() else None
+
+        if not (self._may_precondition and self._may_replace_H()):
+            self._iterate()
+        elif blocks := self._linear.around(
+            take_step, state.point, state.noise.start.loss, state.descent.H
+        ):
+            self._rule.forget(may_lower_L=False)
+            self._restart(blocks)
 
     def _iterate(self) -> None:
         state, descent = self._state, self._state.descent
@@ -126,7 +147,7 @@ class Loop:
         state.descent.leave_out_masked(state.point, self._objective)
         state.predicted = None
         self._search.forget()
-        self._restarts += 1
+        self._restarts += not isinstance(seed, Blocks)
 
     def _accept(self, point: Point) -> bool:
         """Return whether the parameters have moved. Only then does it count as an iteration.
@@ -163,4 +184,5 @@ class Loop:
             noise=ending.noise if is_checked else None,
             without_effect=ending.without_effect if is_checked else 0,
             check_evaluations=self._check_evaluations,
+            preconditioned=self._state.schedule.was_used,
         )

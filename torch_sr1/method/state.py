@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from ..linear.restarts import Schedule
 from ..problem.box import Box
 from ..problem.objective import Objective, Point
 from ..problem.precision import LossDigits
@@ -37,6 +38,8 @@ class State:
     """What is known of the loss's rounding error, which `Search` measures."""
     digits: LossDigits
     """Whether the losses so far had only float32's digits, which `Objective` records."""
+    schedule: Schedule = field(default_factory=Schedule)
+    """When H next restarts from a linear model's rows. `Restarts` sets it."""
     pace: Pace = field(default_factory=Pace)
     """The recent decrease of the loss, and any unfinished line search. `Search` sets both."""
     predicted: Point | None = None

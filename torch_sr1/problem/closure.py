@@ -1,7 +1,8 @@
 """Calling the user's closure, in the modes that it expects, and reading what it returns."""
 
+import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import wraps
 from numbers import Real
 from typing import Any, TypeVar, cast
@@ -28,14 +29,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
 
-def is_domain_error(error: Exception) -> bool:
-    """Whether the error may mean only that the point lies outside the loss's domain."""
+def is_device_fault(error: Exception) -> bool:
+    """Whether the error comes from the machine, and so says nothing of the point."""
     # The allocators of the CPU and of MPS raise a plain RuntimeError.
     words = "out of memory", "can't allocate memory", "not enough memory"
-    is_out_of_memory = isinstance(error, torch.OutOfMemoryError) or any(
-        w in str(error) for w in words
-    )
-    return isinstance(error, _DOMAIN_ERRORS) and not is_out_of_memory
+    return isinstance(error, torch.OutOfMemoryError) or any(w in str(error) for w in words)
 
 
 def unless_outside_the_domain(
@@ -47,8 +45,8 @@ def unless_outside_the_domain(
     """
     try:
         return evaluate()
-    except Exception as error:
-        if not (is_domain_error(error) and may_be_outside(error)):
+    except _DOMAIN_ERRORS as error:
+        if is_device_fault(error) or not may_be_outside(error):
             raise
     return None
 
@@ -92,14 +90,20 @@ class Closure:
                 stack.enter_context(torch.autocast(self._flat.device.type, enabled=False))
             yield
 
-    def __call__(self) -> tuple[Tensor, Tensor]:
-        """The loss and the flat gradient at the parameters as they stand."""
+    def __call__(
+        self, context: AbstractContextManager[None] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The loss and the flat gradient at the parameters as they stand.
+
+        The function runs in the context. If that suppresses an error, the loss is NaN.
+        """
         for p in self._flat.params:
             p.grad = None
         self.calls += 1
         self.forget_casts()
+        result: Any = math.nan
         try:
-            with torch.set_grad_enabled(True):
+            with torch.set_grad_enabled(True), context or nullcontext():
                 if self._in_autocast:
                     with torch.autocast(self._flat.device.type):
                         result = self._function()

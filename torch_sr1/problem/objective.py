@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -67,6 +67,8 @@ class Objective:
         """Which of the flat parameters had no gradient at the first evaluation."""
         self.lowest: Point | None = None
         """The lowest trial of the searches, which record it."""
+        self.watch: Callable[[Tensor], AbstractContextManager[None]] | None = None
+        """Gives the context for the closure's call at an x."""
         self.closure_moves_x = False
         self._ranks = ranks
         self._max_eval = max_eval or math.inf
@@ -265,6 +267,16 @@ class Objective:
             self._ranks.follow(vector)
         return vector
 
+    def averaged(self, vector: Tensor) -> Tensor:
+        """The mean of the vector over the ranks."""
+        return vector if self._ranks is None else self._ranks.average(vector, vector[:0])[0]
+
+    def gathered(self, number: int) -> list[int]:
+        """The number of each rank."""
+        if self._ranks is None:
+            return [number]
+        return [int(other) for (other,) in self._ranks.gathered([number], self.flat.device)]
+
     def without_unused(self, move: Tensor) -> Tensor:
         for index in self.unused:
             move[self.flat.parts[index]] = 0
@@ -286,7 +298,7 @@ class Objective:
             self._ranks.follow(x, *with_x)
         self._grad_belongs_to = None
         self.flat.write(x)
-        result = self.closure()
+        result = self.closure(self.watch and self.watch(x))
         if not all(self._used):
             now = (p.grad is not None for p in self.flat.params)
             self._used = list(map(operator.or_, self._used, now))

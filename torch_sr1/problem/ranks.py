@@ -54,16 +54,19 @@ class Ranks:
 
     def require_equal(self, facts: Mapping[str, object], device: torch.device) -> None:
         """Raise the same ValueError on all ranks if they differ. The keys word it."""
-        mine = torch.tensor(list(map(_digest, facts.values())), dtype=torch.float64, device=device)
-        everyone = [torch.empty_like(mine) for _ in range(self._group.size())]
-        with _lent(mine, *everyone) as (own, *others):
-            dist.all_gather(others, own, group=self._group)
-        for (cause, fact), values in zip(
-            facts.items(), torch.stack(everyone).T.tolist(), strict=True
-        ):
+        everyone = self.gathered(list(map(_digest, facts.values())), device)
+        for (cause, fact), *values in zip(facts.items(), *everyone, strict=True):
             tolerance = 1e-5 if isinstance(fact, Roughly) else 0.0
             if not math.isclose(min(values), max(values), rel_tol=tolerance):
                 raise ValueError(f"the ranks of process_group disagree on {cause}")
+
+    def gathered(self, numbers: list[float], device: torch.device) -> list[list[float]]:
+        """Every rank's numbers."""
+        mine = torch.tensor(numbers, dtype=torch.float64, device=device)
+        everyone = [torch.empty_like(mine) for _ in range(self._group.size())]
+        with _lent(mine, *everyone) as (own, *others):
+            dist.all_gather(others, own, group=self._group)
+        return torch.stack(everyone).tolist()
 
     def follow(self, *tensors: Tensor) -> None:
         """Overwrite these vectors with the first rank's, in one broadcast."""

@@ -9,8 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
+from ..curvature.blocks import Blocks
 from ..curvature.budget import Plan
 from ..curvature.inverse_hessian import InverseHessian
+from ..linear.restarts import Schedule
 from ..method.direction.descent import Descent
 from ..method.direction.staleness import Staleness
 from ..method.noise import Noise, Start
@@ -27,9 +29,11 @@ from .schema import (
     COUNT,
     FINITE,
     FLAG,
+    INDICES,
     NON_NEGATIVE,
     NUMBER,
     POSITIVE,
+    Kind,
     Nullable,
     Record,
     built,
@@ -63,6 +67,7 @@ def _schema(n: int) -> dict[str, Any]:
             "units": Nullable(vector),
             "base": tensor(),
             "dense": Nullable([tensor(None, None)]),
+            "blocks": Nullable(_blocks(vector)),
             "rows": [tensor(None, n)],
             "signs": [tensor(None)],
             "known_gram": Nullable({"held": vector, "gram": tensor(None, None)}),
@@ -80,6 +85,7 @@ def _schema(n: int) -> dict[str, Any]:
             premise_may_hold=FLAG,
             largest_loss=POSITIVE,
             has_restarted=FLAG,
+            may_lower_L=FLAG,
         ),
         "point": point,
         "predicted": Nullable(point),
@@ -89,8 +95,35 @@ def _schema(n: int) -> dict[str, Any]:
             measured=NON_NEGATIVE,
         ),
         "digits": Record(LossDigits, float32_losses=COUNT, has_more=FLAG),
+        "schedule": Record(
+            Schedule,
+            steps=COUNT,
+            due=Nullable(COUNT),
+            was_used=FLAG,
+            loss_at_restart=Nullable(FINITE),
+        ),
         "pace": Record(Pace, decrease=NUMBER, next_t=Nullable(NON_NEGATIVE), pauses=COUNT),
     }
+
+
+def _blocks(vector: Kind) -> Record:
+    by_column, wholes, diagonals = (
+        Nullable(tensor(None)),
+        tensor(None, None, None),
+        tensor(None, None),
+    )
+    inverses = Kind(
+        lambda v: wholes.accepts(v) or diagonals.accepts(v),
+        f"{wholes.wanted} or {diagonals.wanted}",
+    )
+    return Record(
+        Blocks,
+        order=INDICES,
+        inverses=inverses,
+        mean=by_column,
+        shift=by_column,
+        coupled=Nullable(vector),
+    )
 
 
 def save(state: State | None, params: Sequence[Tensor]) -> dict[str, Any]:
@@ -183,20 +216,38 @@ def _state_from(fields: dict[str, Any], ending: dict[str, Any] | None, like: Ten
     n, plan, point, unused = parts["n"], parts["plan"], parts["point"], parts["unused"]
     if any(index >= len(parts["trained"]) for index in unused):
         raise ValueError(f"it has no parameters {unused} to leave unused")
-    H = InverseHessian.restore(fields["H"], n, plan, like)
+    blocks = built(_copied(fields["H"]["blocks"], like), _schema(n)["H"]["blocks"])
+    H = InverseHessian.restore(fields["H"] | {"blocks": blocks}, n, plan, like)
     gradient = (parts["predicted"] or point).smooth_gradient
     known = parts["direction"] and FreeStep(**parts["direction"], gradient=gradient)
     if known and known.carried and not H.terms.count:
         raise ValueError("its direction names a row of H, and H has none")
     descent = Descent(H, parts["calibrated"], known, unused, staleness=parts["staleness"])
     kept = working.built_ending(_copied(ending, like), point)
-    names = "trained", "box", "l1", "corrections", "point", "predicted", "noise", "digits", "pace"
+    names = (
+        "trained",
+        "box",
+        "l1",
+        "corrections",
+        "point",
+        "predicted",
+        "noise",
+        "digits",
+        "pace",
+        "schedule",
+    )
     return State(descent=descent, ending=kept, **{name: parts[name] for name in names})
 
 
 def _copied(value: Any, like: Tensor | None = None) -> Any:
     # deepcopy would copy the whole storage behind a view, unused rows included.
-    return _mapped(value, lambda t: t.detach().to(t if like is None else like, copy=True))
+    def copy(t: Tensor) -> Tensor:
+        model = t if like is None else like
+        return t.detach().to(
+            model.device, model.dtype if t.is_floating_point() else t.dtype, copy=True
+        )
+
+    return _mapped(value, copy)
 
 
 def _mapped(value: Any, function: Callable[[Tensor], Tensor]) -> Any:

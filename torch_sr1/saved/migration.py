@@ -136,12 +136,18 @@ def _from_format_5(saved: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _from_format_6(saved: Mapping[str, Any]) -> Mapping[str, Any]:
-    """It judged every H from another objective as if that had been solved."""
-    if checked(saved, {"solver": Nullable({"staleness": Nullable({})})}, "sr1cs")["solver"] is None:
+    """It knew no blocks, and judged every H from another objective as if that had been solved."""
+    outline = {"solver": Nullable({"H": {}, "corrections": {}, "staleness": Nullable({})})}
+    if checked(saved, outline, "sr1cs")["solver"] is None:
         return saved
     solver = saved["solver"]
-    staleness = solver["staleness"] and {**solver["staleness"], "is_learning": False}
-    return {**saved, "solver": {**solver, "staleness": staleness}}
+    added = {
+        "H": {**solver["H"], "blocks": None},
+        "corrections": {**solver["corrections"], "may_lower_L": True},
+        "staleness": solver["staleness"] and {**solver["staleness"], "is_learning": False},
+        "schedule": {"steps": 0, "due": 4, "was_used": False, "loss_at_restart": None},
+    }
+    return {**saved, "solver": {**solver, **added}}
 
 
 STEPS = (

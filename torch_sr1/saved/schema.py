@@ -110,6 +110,12 @@ POSITIVE = Kind(lambda v: _is_number(v) and 0 < v < math.inf, "a finite number >
 NON_NEGATIVE = Kind(lambda v: _is_number(v) and v >= 0, "a number >= 0")
 COUNT = Kind(lambda v: _is_number(v) and isinstance(v, int) and v >= 0, "an integer >= 0")
 FLAG = Kind(lambda v: isinstance(v, bool), "True or False")
+INDICES = Kind(
+    lambda v: (
+        isinstance(v, Tensor) and (v.dtype, v.layout, v.ndim) == (torch.long, torch.strided, 2)
+    ),
+    "a matrix of indices",
+)
 PLAIN = Kind(lambda v: v is None or isinstance(v, str) or _is_number(v), "a number, text or None")
 
 

@@ -14,7 +14,7 @@ from ..update.formulas import SKIP, Update
 from ..update.rule import Rule
 from .box_step import box_step
 from .secant import SecantPair
-from .staleness import SOLVED, Staleness
+from .staleness import Staleness
 
 
 @dataclass
@@ -69,6 +69,7 @@ class Descent:
         box = objective.box_at(point)
         if box is None:
             return Direction(free.d, free.slope, free)
+        self.H.write_out_blocks()
         # H learns from smooth gradients, so a penalty takes a product of its own.
         whole = free.d if objective.l1 is None else (self.H @ point.gradient).neg_()
         d, size = box_step(self.H, box, point, whole)
@@ -105,7 +106,7 @@ class Descent:
             del pair  # Its vectors would add to the peak.
             self.known, self.updating = None, True
             enlarge()
-            self.leave_out_masked(step.point, objective)
+            H.decouple(step.point.smooth_gradient == 0)  # A matrix L would tie masked entries in.
             pair = SecantPair(objective, H, True, self._under_new_H(step), curvature, in_metric)
         update = rule.update(pair.products) if pair.is_usable else SKIP
         (update, terms, replaces, direction), compressions = pair.in_vectors(update), H.compressions
@@ -123,9 +124,9 @@ class Descent:
             self.known = direction
         return pair, update
 
-    def on_new_objective(self, old: Point, new: Point) -> None:
+    def on_new_objective(self, was_solved: bool) -> None:
         if self.calibrated and self.staleness is None:
-            self.staleness = Staleness(is_learning=new.grad_norm <= SOLVED * old.grad_norm)
+            self.staleness = Staleness(is_learning=not was_solved)
 
     def has_gone_stale(self, pair: SecantPair, L: Tensor | None) -> bool:
         if (staleness := self.staleness) is None:

@@ -62,8 +62,8 @@ class Rule(ABC):
     def update(self, pair: Products) -> Update:
         """How H takes in an accepted step."""
 
-    def forget(self) -> None:  # noqa: B027
-        """H starts anew: from L if that is a vector or a matrix, and else without a size."""
+    def forget(self, may_lower_L: bool = True) -> None:  # noqa: B027
+        """H starts anew. One that starts from a measured Hessian has no L to lower."""
 
     def restart(self, units: Tensor) -> Tensor:
         """Forget the old H. From the measured units, return those of the new one."""

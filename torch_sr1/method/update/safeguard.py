@@ -61,7 +61,7 @@ class DefiniteSR1(PaperRule):
         """Line 1 again, in measured units."""
         past = self._past
         past.last_r, past.L, past.premise_may_hold, past.has_restarted = 0.0, None, False, True
-        past.steps_at_stake, past.loss_at_L = 0.0, None
+        past.steps_at_stake, past.loss_at_L, past.may_lower_L = 0.0, None, True
         return units / math.sqrt(RESTART_MARGIN * math.sqrt(len(units)))
 
     def _line_7(self, pair: Products, tau: float) -> Update:
@@ -86,8 +86,8 @@ class SafeguardedRule(DefiniteSR1):
     def is_adaptive(self) -> bool:
         return not self._past.premise_may_hold
 
-    def forget(self) -> None:
-        vars(self._past).update(vars(Corrections(premise_may_hold=False)))
+    def forget(self, may_lower_L: bool = True) -> None:
+        vars(self._past).update(vars(Corrections(premise_may_hold=False, may_lower_L=may_lower_L)))
 
     def shape(self, H: InverseHessian, point: Point) -> None:
         """The diagonal becomes H's units, so that lowering L keeps to it."""
@@ -140,7 +140,7 @@ class SafeguardedRule(DefiniteSR1):
     def enlargement(self, H: InverseHessian, pair: Products) -> Callable[[], None] | None:
         """Outside the premise, lower L to the curvature along this step."""
         past, (_, tau) = self._past, self._r_and_tau(pair)
-        if past.premise_may_hold or pair.b <= 0 or tau == 0:
+        if past.premise_may_hold or not past.may_lower_L or pair.b <= 0 or tau == 0:
             return None
         assert past.L is not None and past.loss_at_L is not None and pair.in_metric is not None
         inverse_curvature = pair.in_metric / pair.b

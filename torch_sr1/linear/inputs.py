@@ -1,0 +1,93 @@
+"""The sums over a linear map's inputs X that its blocks need, for dense and sparse X alike."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..curvature.tf32 import product
+
+# Rows are copied in pieces of about this many numbers, which stay in a processor's cache.
+PIECE = 2**19
+
+
+class Inputs:
+    """m rows of c columns. If X has one fewer, the last is the bias's constant."""
+
+    def __init__(self, X: Tensor, c: int, constant: float, dtype: torch.dtype) -> None:
+        self.is_sparse = X.layout != torch.strided
+        self._X = (X.to_sparse_coo().coalesce() if self.is_sparse else X).to(dtype)
+        self._columns, self._has_bias, self._constant = X.shape[1], c > X.shape[1], constant
+
+    def times(self, parameters: Tensor) -> Tensor:
+        """The [m, K] outputs for [K, c] parameters."""
+        outputs = product(self._X, parameters[:, : self._columns].T)
+        return outputs.add_(parameters[:, -1], alpha=self._constant) if self._has_bias else outputs
+
+    def weighted_sums(self, weights: Tensor, of_squares: bool = False) -> Tensor:
+        """weights' X, for [m, K] weights."""
+        X = self._X * self._X if of_squares else self._X
+        sums = product(X.t(), weights).T if self.is_sparse else product(weights.T, X)
+        return (
+            torch.cat([sums, self._constant * weights.sum(0)[:, None]], 1)
+            if self._has_bias
+            else sums
+        )
+
+    def second_moments(self, weights: Tensor, mean: Tensor, count: int, whole: bool) -> Tensor:
+        """(X - mean)' diag(w) (X - mean) for each column w of the weights, or only its diagonal.
+
+        Of more than `count` rows, a sample of that size stands in for all.
+        """
+        if self.is_sparse and not whole:
+            sums, squares = self.weighted_sums(weights), self.weighted_sums(weights, True)
+            return (squares - mean * (2 * sums - mean * weights.sum(0)[:, None])).clamp_(min=0)
+        outputs, c = weights.shape[1], len(mean)
+        moments = weights.new_zeros((outputs, c, c) if whole else (outputs, c))
+        for some, picked, shares in _pieces(weights.T, count, c):
+            rows = self._rows(picked).sub_(mean).mul_(shares.sqrt()[..., None])
+            moments[some] += product(rows.mT, rows) if whole else rows.square_().sum(1)
+        return moments
+
+    def _rows(self, picked: Tensor) -> Tensor:
+        """A dense copy of these rows, with any constant column."""
+        X, wanted = self._X, picked.flatten()
+        if not self.is_sparse:
+            rows = torch.nn.functional.pad(
+                X.index_select(0, wanted), (0, int(self._has_bias)), value=self._constant
+            )
+            return rows.view(*picked.shape, -1)
+        rows = X.values().new_zeros(len(wanted), self._columns + self._has_bias)
+        rows[:, self._columns :] = self._constant
+        row_of, column_of = X.indices()
+        starts = torch.searchsorted(row_of, wanted)
+        lengths = torch.searchsorted(row_of, wanted, right=True) - starts
+        places = torch.repeat_interleave(lengths)
+        entries = (
+            torch.arange(len(places), device=X.device)
+            + (starts + lengths - lengths.cumsum(0))[places]
+        )
+        rows[places, column_of[entries]] = X.values()[entries]
+        return rows.view(*picked.shape, -1)
+
+
+def _pieces(weights: Tensor, count: int, c: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """Some of the outputs, some of the rows for each, and those rows' weights.
+
+    A sample takes rows in proportion to their weights, at even spaces along the weights' running
+    sum. So it needs no random numbers.
+    """
+    outputs, m = weights.shape
+    if count < m:
+        running = weights.cumsum(1)
+        shares = (running[:, -1:] / count).expand(-1, count)
+        places = shares * torch.arange(0.5, count, device=weights.device, dtype=weights.dtype)
+        picked = torch.searchsorted(running.contiguous(), places).clamp_(max=m - 1)
+    else:
+        picked, shares = torch.arange(m, device=weights.device).expand(outputs, m), weights
+    height = max(PIECE // c, 256)
+    at_once = max(1, height // max(1, picked.shape[1]))
+    for first in range(0, outputs, at_once):
+        some = slice(first, first + at_once)
+        for top in range(0, picked.shape[1], height):
+            yield some, picked[some, top : top + height], shares[some, top : top + height]
