@@ -9,9 +9,10 @@ import torch
 
 from examples.common.race import Method, draw, panels, sr1cs, table
 from torch_sr1 import Status
+from torch_sr1.check.decide import Decision, code_of
+from torch_sr1.check.sequence import Finding
 from torch_sr1.method.noise import Noise, Rounding
 from torch_sr1.method.stopping import verdict
-from torch_sr1.method.stopping.check import Finding, code_of
 from torch_sr1.method.update.formulas import SKIP, bfgs
 from torch_sr1.method.update.measured import MeasuredRule
 
@@ -41,8 +42,10 @@ def _patched(owner: object, name: str, replacement: object) -> Method:
 def _no_check(around, run):
     """Takes any stall for convergence."""
     yield from ()
-    zero, no = torch.zeros_like(around.loss), ~around.all_rows
-    return Finding(zero + code_of(Status.PRECISION_LIMIT), zero, zero, zero, zero, no, no), no
+    zero, no = around.zeros, around.no_rows
+    return Finding(
+        Decision(zero + code_of(Status.PRECISION_LIMIT), zero, no, no), zero, no, zero, no
+    )
 
 
 VARIANTS = {

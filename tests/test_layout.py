@@ -11,10 +11,11 @@ import torch_sr1
 ROOT = Path(torch_sr1.__file__).parent
 MAY_IMPORT = {
     "saved": {"method", "linear", "curvature", "problem", "report"},
-    "batch": {"measure", "method", "curvature", "problem", "options", "report"},
+    "check": {"problem", "report"},
+    "batch": {"check", "measure", "method", "curvature", "problem", "options", "report"},
     "measure": {"curvature", "problem"},
     "linear": {"curvature", "problem", "options"},
-    "method": {"linear", "curvature", "problem", "options", "report"},
+    "method": {"check", "linear", "curvature", "problem", "options", "report"},
     "curvature": set(),
     "problem": set(),
 }

@@ -1,10 +1,11 @@
-"""The check of `method.stopping`, run on the rows that have stalled."""
+"""The convergence check, run on the rows that have stalled."""
 
 import torch
 
-from ..method.stopping.check import Run, check, code_of
-from ..method.stopping.probes import Answer, Probing, Result, Surroundings
-from ..method.stopping.ray import has_no_minimum
+from ..check.decide import code_of
+from ..check.probe import Answer, Probing, Result, Surroundings
+from ..check.ray import has_no_minimum
+from ..check.sequence import Run, check
 from ..report import Status
 from .rows import Points, Rows, times, where
 from .runs import ITERATING, Runs
@@ -20,15 +21,16 @@ def check_rows(rows: Rows, runs: Runs) -> None:
         lambda: runs.H.diagonal(0, 1, 2).where(is_calibrated[:, None], 1.0),
         *(number[:, None] for number in numbers),
     )
-    finding, moves = _answered(check(around, run), rows, points)
+    finding = _answered(check(around, run), rows, points)
+    code, _, restarts, goes_on = (part[:, 0] for part in finding.decision)
 
-    lowest = rows.probe(points, around.lowest_x, moves[:, 0])
+    lowest = rows.probe(points, around.lowest_x, finding.moves[:, 0])
     is_lower = lowest.loss < points.loss  # A `fun` that is random may not give that loss again.
     runs.points, runs.iterations = points.unless(is_lower, lowest), runs.iterations + is_lower
-    runs.checked_code, runs.without_effect = finding.code[:, 0], finding.without_effect[:, 0]
-    runs.loss_to_beat = points.loss - finding.fall_that_earns_a_check()[:, 0]
-    runs.code = runs.checked_code.masked_fill(finding.goes_on[:, 0], ITERATING)
-    restarts = (finding.restarts & finding.goes_on)[:, 0]
+    runs.checked_code, runs.without_effect = code, finding.without_effect.sum(1)
+    runs.loss_to_beat = points.loss - finding.fall_for_another_check[:, 0]
+    runs.code = runs.checked_code.masked_fill(goes_on, ITERATING)
+    restarts = restarts & goes_on
     runs.H = where(restarts, torch.diag_embed(finding.units.square()), runs.H)
     runs.is_calibrated = is_calibrated | restarts
 

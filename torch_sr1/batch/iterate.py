@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..method.noise import PARAMETER_ROUNDINGS
+from ..check.decide import code_of
+from ..check.ray import looks_like_a_tail
+from ..check.sequence import GROWTH_WITHOUT_GAIN
 from ..method.search.line_search import FIRST_DECREASE, MAX_REFINEMENTS, STRONG, SUFFICIENT_DECREASE
 from ..method.search.search import FIRST_STEP, MOST_FALL
-from ..method.stopping.check import UNPAID_GROWTH, code_of
-from ..method.stopping.ray import looks_like_a_tail
 from ..method.stopping.stall import NEGLIGIBLE_STEPS
 from ..method.stopping.verdict import FALL_BETWEEN_RAYS, RUNAWAY
+from ..problem.precision import PARAMETER_ROUNDINGS
 from ..report import Status
 from . import rule
 from .box_step import box_step, longest_steps
@@ -57,7 +58,7 @@ class Live(PerRow):
     """How many steps in succession have changed the loss or x by no more than rounding."""
     measured_noise: Tensor
     """Rounding error of the loss that a search has shown."""
-    paid_size: Tensor
+    size_at_last_gain: Tensor
     """The largest parameter after the last step that gained more than the noise."""
 
 
@@ -128,8 +129,12 @@ def _round(rows: Rows, live: Live) -> None:
 
     # A step that gains no more than the noise may not grow the parameters much, or a weight without
     # a finite optimum would grow until it overflowed.
-    size, is_paid = trial.x.abs().amax(1), -by_loss > noise
-    is_refused = ~is_paid & (size > UNPAID_GROWTH * live.paid_size) & (live.paid_size > 0)
+    size, has_gained = trial.x.abs().amax(1), -by_loss > noise
+    is_refused = (
+        ~has_gained
+        & (size > GROWTH_WITHOUT_GAIN * live.size_at_last_gain)
+        & (live.size_at_last_gain > 0)
+    )
     is_over = has_fallen & is_enough
     accepts = is_over & ~is_refused & (trial.loss > -torch.inf)
     is_lost = ((trial.x - start.x).abs() <= PARAMETER_ROUNDINGS * eps * start.x.abs()).all(1)
@@ -142,7 +147,7 @@ def _round(rows: Rows, live: Live) -> None:
     remembered = rule.remembered_decrease(live.decrease, -change)
     live.decrease = torch.where(accepts, remembered, live.decrease)
     live.small_steps = torch.where(accepts, (live.small_steps + 1) * is_small, live.small_steps)
-    live.paid_size = torch.where(accepts & is_paid, size, live.paid_size)
+    live.size_at_last_gain = torch.where(accepts & has_gained, size, live.size_at_last_gain)
     # As in `LineSearch.unexplained_change`. The search is then repeated with that noise.
     is_straight, jump = (slope - search.slope).abs() <= -search.slope / 2, by_loss.abs()
     is_noisier = is_straight & (jump > noise.maximum(-3 * t * search.slope)) & (jump <= ceiling)

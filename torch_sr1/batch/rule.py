@@ -21,7 +21,9 @@ def remembered_decrease(before: Tensor, latest: Tensor) -> Tensor:
 
 def updated(H: Tensor, u: Tensor, y: Tensor, c: Tensor, bend: Tensor) -> tuple[Tensor, Tensor]:
     """H after the pair (u, y) with c = u'H^-1 u, and the rows in which that H is sound."""
-    factor = (1 + measured.AHEAD * bend / dot(u, y)).clamp(measured.LEAST_BEND, measured.MOST_BEND)
+    factor = (1 + measured.AHEAD * bend / dot(u, y)).clamp(
+        measured.LEAST_FACTOR, measured.MOST_FACTOR
+    )
     y = y * factor[:, None]
     Hy = times(H, y)
     a, b = dot(y, Hy), dot(u, y)

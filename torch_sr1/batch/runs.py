@@ -38,14 +38,14 @@ class Runs(PerRow):
         return torch.where(self.first_loss == 0, 1.0, self.first_loss.abs().clamp(max=1))
 
     def noise(self, eps: float) -> Tensor:
-        return self.points.loss.abs().mul(eps ** (2 / 3)).maximum(noise.VANISHED * self.unit)
+        return self.points.loss.abs().mul(eps ** (2 / 3)).maximum(noise.VANISHED_LOSS * self.unit)
 
     def ceiling(self, eps: float) -> Tensor:
         cancelled = noise.CANCELLED_ROUNDINGS * eps * self.first_loss.abs()
         return self.points.loss.abs().mul(eps**0.5).maximum(cancelled)
 
     def resolution(self, eps: float) -> Tensor:
-        size, zero = self.points.loss.abs(), noise.VANISHED * self.unit
+        size, zero = self.points.loss.abs(), noise.VANISHED_LOSS * self.unit
         return torch.where(size <= zero, zero, max(eps, noise.FINEST_RESOLUTION) * size)
 
     def negligible(self, eps: float) -> Tensor:

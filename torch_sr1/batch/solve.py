@@ -9,10 +9,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..check.decide import STATUSES, code_of
 from ..curvature.diagonal import starting_diagonal
 from ..measure.covariance import inverses_of_hessians
 from ..measure.differences import GradientDifferences
-from ..method.stopping.check import STATUSES, code_of
 from ..options import check_option, explaining_foreign_keywords
 from ..problem.arrays import tensor_if_array
 from ..problem.bounds import read_box

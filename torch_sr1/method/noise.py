@@ -15,19 +15,19 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..problem.precision import PARAMETER_ROUNDINGS
+
 # A step is negligible if it gains this share of the loss's last digit.
 NEGLIGIBLE_ROUNDINGS = 0.1
 # Nobody reads more digits of a loss, and a long sum has no more.
 FINEST_RESOLUTION = 1e-13
 # A loss that vanishes to high order never meets rounding. It counts as zero below this share of
 # its first value, where a sum of squares has lost all 16 digits of its residuals.
-VANISHED = 2.0**-104
+VANISHED_LOSS = 2.0**-104
 # A loss near zero may be a difference of numbers as large as it once was, with this many roundings.
 CANCELLED_ROUNDINGS = 128
 # A sum that does not cancel is usually off by no more than this many roundings.
 USUAL_ROUNDINGS = 4
-# The roundings of a parameter that may come between a step and the closure's result.
-PARAMETER_ROUNDINGS = 2
 # By how many roundings a sum may differ when its terms come in another order.
 REORDERED_ROUNDINGS = 256
 
@@ -97,7 +97,7 @@ class Noise:
     @property
     def zero(self) -> float:
         """The largest loss that counts as zero."""
-        return VANISHED * self.unit
+        return VANISHED_LOSS * self.unit
 
     @property
     def of_parameters(self) -> float:

@@ -254,6 +254,12 @@ class Objective:
             self._ranks.follow(stacked, *sharing)
         return stacked.tolist()
 
+    def any(self, mask: Tensor) -> bool:
+        """Whether the first rank's mask has an entry set."""
+        if self._ranks is not None:
+            return self.read(mask.any().to(self.flat.dtype))[0] > 0
+        return bool(mask if mask.numel() == 1 else mask.any())
+
     def have_same_parameters(self, one: Point, other: Point) -> bool:
         """Whether the two points are equal once they are rounded to the parameters' dtypes."""
         if one is other:

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 
 FLOAT32_BITS = 24
+# The roundings of a parameter that may come between a step and the closure's result.
+PARAMETER_ROUNDINGS = 2
 # A float64 loss at a round point may be round too. With more bits than this it is not round.
 ROUND_BITS = 16
 # Losses that must be float32 numbers without being round. Each has a chance of 2^-29 in float64.

@@ -1,8 +1,8 @@
 """The ending's working state: saved so that a run resumes bit for bit, but no part of the format.
 
 A release that finds another `VERSION` here, or nothing, drops it. The run then has the same H and
-the same point, and judges anew when to end. So a change to anything in `method/stopping` needs only
-a new number here: no format, migration or fixture.
+the same point, and judges anew when to end. So a change to `method/stopping` or `check` needs
+only a new number here: no format, migration or fixture.
 """
 
 from collections.abc import Mapping
@@ -49,7 +49,7 @@ def _schema(n: int) -> Record:
         inquiry=Record(Inquiry, recorded=[point]),
         status=Nullable(Choice(Status)),
         judged_under=[PLAIN],
-        **dict.fromkeys(("predicted_decrease", "noise", "paid_size"), Nullable(NUMBER)),
+        **dict.fromkeys(("predicted_decrease", "noise", "size_at_last_gain"), Nullable(NUMBER)),
         refused_a_step=FLAG,
         without_effect=COUNT,
         checked_status=Nullable(Choice(Status)),

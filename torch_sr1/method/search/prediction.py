@@ -16,12 +16,12 @@ from .line_search import STRONG, LineSearch, Trial, bend_between, change_between
 
 # A line is nearly a parabola if its bend, over the way from the trial to the minimum, is below this
 # share of its curvature. That is about the relative error of the predicted change of the gradient.
-MOST_BEND = 0.1
+PARABOLA_TOLERANCE = 0.1
 # The minimum must lie between these multiples of the trial. Nearer, the trial has measured the
 # curvature somewhere else. Farther, the trial's rounding errors are multiplied too much.
 NEAREST, FARTHEST = 0.01, 8.0
 # A change of the loss that is this multiple of what the slope promises is the prediction's error.
-DWARFS = 100.0
+MOST_ERROR = 100.0
 
 
 class Tried(NamedTuple):
@@ -48,7 +48,7 @@ class Prediction(NamedTuple):
             return None
         share, bend = fall / curvature, bend_between(origin, trial, self.rounding)
         is_in_range = NEAREST < share < min(FARTHEST, self.direction.longest / trial.t)
-        if not (is_in_range and abs(bend * (1 - share)) < MOST_BEND * curvature):
+        if not (is_in_range and abs(bend * (1 - share)) < PARABOLA_TOLERANCE * curvature):
             return None
         # The loss is taken from the trial's, so that errors do not add up.
         loss = point.loss - (1 - share) ** 2 * curvature / 2
@@ -80,7 +80,11 @@ class Prediction(NamedTuple):
         # The prediction may have hit the minimum, from which no step leads down. Or its error may
         # dwarf the step, and would then be all that the secant pair shows.
         error = abs(point.loss - origin.loss) - self.rounding.noise
-        if best is not search.best or not best.on_line or error > DWARFS * best.t * -origin.slope:
+        if (
+            best is not search.best
+            or not best.on_line
+            or error > MOST_ERROR * best.t * -origin.slope
+        ):
             return point
         change = change_between(origin, best, self.rounding)
         return Step(point, self.direction, best.t, origin.slope, best.slope, change, len(tried))

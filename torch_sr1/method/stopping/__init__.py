@@ -1,1 +1,1 @@
-"""When a run ends, and with which status."""
+"""When a run calls for the check, and how it ends."""

@@ -8,8 +8,8 @@ from typing import Generic
 import torch
 from torch import Tensor
 
+from ...check.probe import Answer, Probing, Request, Result, Surroundings
 from ...problem.objective import Objective, Point
-from .probes import Answer, Probing, Request, Result, Surroundings
 
 # Probes are kept for a checkpoint up to this many numbers, which is 32 MiB. A longer inquiry
 # begins again after a load.
@@ -25,14 +25,11 @@ class Visit(Request):
 def surroundings_of(
     objective: Objective, point: Point, origin: Tensor, noise: float
 ) -> Surroundings:
-    def has_any(mask: Tensor) -> bool:
-        return objective.read(mask.any().to(point.x.dtype))[0] > 0
-
     is_used = objective.without_unused(torch.ones_like(point.x, dtype=torch.bool))
     loss, noises = (point.x.new_full((1, 1), number) for number in (point.loss, noise))
     given = point.x[None], loss, point.gradient[None], origin[None]
     limits = objective.eps, objective.flat.smallest
-    return Surroundings(*given, objective.box_at(point), is_used, noises, *limits, has_any)
+    return Surroundings(*given, objective.box_at(point), is_used, noises, *limits, objective.any)
 
 
 @dataclass

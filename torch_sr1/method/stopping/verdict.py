@@ -12,6 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...check.decide import STATUSES
+from ...check.probe import Probing
+from ...check.ray import has_no_minimum, looks_like_a_tail
+from ...check.sequence import GROWTH_WITHOUT_GAIN, Finding, Run, check
 from ...curvature.inverse_hessian import InverseHessian
 from ...options import Options
 from ...problem.objective import Objective, Point
@@ -20,10 +24,7 @@ from ..direction.secant import SecantPair
 from ..noise import Noise
 from ..outcome import Miss, Step
 from ..update.formulas import Update
-from .check import STATUSES, UNPAID_GROWTH, Finding, Run, check
 from .inquiry import Inquiry, Visit, surroundings_of
-from .probes import Probing
-from .ray import has_no_minimum, looks_like_a_tail
 from .stall import Stall
 
 # Parameters that have grown by this factor while the loss fell are taken to be running away.
@@ -62,7 +63,7 @@ class Ending:
     checked_status: Status | None = None
     loss_to_beat: float = math.inf
     """A run that stalls again above this loss ends with `checked_status`, and no other check."""
-    paid_size: float | None = None
+    size_at_last_gain: float | None = None
     """The largest parameter before the present row of steps that gain no more than the noise."""
     refused_a_step: bool = False
     """Whether the check was called because a step would have grown the parameters for no gain."""
@@ -113,13 +114,15 @@ class Verdict:
         if tolerance := self.options.tolerance_change:
             least_gain = min(least_gain, max(tolerance, self.noise.usual(start.loss).noise))
         if abs(start.loss - end.loss) > least_gain:
-            ending.paid_size = None
+            ending.size_at_last_gain = None
             return True
         before, after = self.objective.read(start.x.abs().max(), end.x.abs().max())
-        if ending.paid_size is None:
-            ending.paid_size = before
+        if ending.size_at_last_gain is None:
+            ending.size_at_last_gain = before
         # From the origin, no move is long or short.
-        return after <= UNPAID_GROWTH * ending.paid_size or ending.paid_size == 0
+        return (
+            after <= GROWTH_WITHOUT_GAIN * ending.size_at_last_gain or ending.size_at_last_gain == 0
+        )
 
     def on_refusal(self) -> None:
         self.ending.refused_a_step = True
@@ -228,16 +231,16 @@ class Verdict:
             *(iterations, unit, ceiling),
             has_failed_before=around.all_rows & (ending.checked_status is not None),
         )
-        finding, moves = yield from check(around, run)
+        finding = yield from check(around, run)
         # A closure that raises at the point too has a fault, and not a small domain.
-        if around.any(moves | around.has_left_the_domain):
-            yield Visit(around.lowest_x.where(moves, around.x), around.all_rows)
+        if around.any(finding.moves | around.has_left_the_domain):
+            yield Visit(around.lowest_x.where(finding.moves, around.x), around.all_rows)
         return finding
 
     def _on_check(self, point: Point, finding: Finding, lowest: Point) -> Order:
-        ending, earning = self.ending, finding.fall_that_earns_a_check()
-        parts = *finding[:4], finding.restarts, finding.goes_on, earning
-        code, predicted, noise, without_effect, restarts, goes_on, fall = self.objective.read(
+        ending, count = self.ending, finding.without_effect.sum()
+        parts = *finding.decision, finding.noise, count, finding.fall_for_another_check
+        code, predicted, restarts, goes_on, noise, without_effect, fall = self.objective.read(
             *(part.reshape(()).to(point.x.dtype) for part in parts)
         )
         ending.checked_status, ending.loss_to_beat = STATUSES[int(code)], point.loss - fall
@@ -267,7 +270,7 @@ class Verdict:
         """From the lowest point, and with a new H if there are units for it."""
         ending = self.ending
         if point.loss - lowest.loss > self.noise.at(point.loss):
-            ending.paid_size = None
+            ending.size_at_last_gain = None
         ending.refused_a_step = False
         ending.stall = Stall.starting_at(lowest, ending.stall.iterations)
         self._test_gradient(lowest)

@@ -13,7 +13,7 @@ MEMORY = 1 / 3
 # The two losses show how the curvature changed along the step. That change is extrapolated to this
 # many half steps past the step's middle, but the result stays within these factors of the mean.
 AHEAD = 1.0
-LEAST_BEND, MOST_BEND = 0.6, 4.0
+LEAST_FACTOR, MOST_FACTOR = 0.6, 4.0
 # How far tau = 1 must lie outside [b/a, c/b] for a plain SR1 update. Close to that interval
 # H+ is almost singular or has one huge eigenvalue, and the next searches pay for it.
 MARGIN = 0.25
@@ -48,7 +48,7 @@ class MeasuredRule(Rule):
 
     def factor_on_y(self, pair: Products) -> float:
         """y holds the mean curvature over the step, and the next step needs it farther on."""
-        return min(max(1 + AHEAD * pair.bend / pair.b, LEAST_BEND), MOST_BEND)
+        return min(max(1 + AHEAD * pair.bend / pair.b, LEAST_FACTOR), MOST_FACTOR)
 
     def rank_one(self, pair: Products, tau: float) -> Update:
         # |v| |y| depends on the parameters' units, and would skip sound updates of a badly

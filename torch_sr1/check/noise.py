@@ -11,9 +11,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..noise import PARAMETER_ROUNDINGS
-from .probes import Evidence, Probing, Surroundings, dot, random_shares
-from .scaling import Scaling
+from ..problem.precision import PARAMETER_ROUNDINGS
+from .probe import Evidence, Probing, Surroundings, dot, random_shares
+from .scaling import Scaling, random_move
 
 # The moves that are each tried both ways, and how far the noise may exceed the largest of so few
 # jumps.
@@ -24,16 +24,17 @@ CURVED_SHARE = 0.01
 # lets a loss repeat to this share of its jumps, unless its terms are added in a new order.
 REPEATABLE = 1 / 30
 # Those jumps are at most this many roundings of the terms, whose size is that of x'Hessian x.
-CANCELLED = 1000
+MOST_ROUNDINGS = 1000
 
 
-def measured_noise(scaling: Scaling, ceiling: Tensor, wanted: Tensor) -> Probing[Tensor]:
+def measured_noise(
+    around: Surroundings, scaling: Scaling, ceiling: Tensor, wanted: Tensor
+) -> Probing[Tensor]:
     """`ceiling` is the most that is put down to rounding without further proof."""
-    around = scaling.around
     length = (CURVED_SHARE * around.noise / scaling.target).sqrt()
     of_a_pair = on_both_sides = torch.zeros_like(length)
     for seed in range(MOVES):
-        move = scaling.random_move(seed)
+        move = random_move(around, scaling.steps, scaling.is_moved, seed)
         shortest = (1 + seed) * PARAMETER_ROUNDINGS * around.eps
         move = (move.abs() * length).maximum(around.x.abs() * shortest) * move.sign()
         if box := around.box:
@@ -65,4 +66,4 @@ def _could_be_rounding(around: Surroundings, jump: Tensor, wanted: Tensor) -> Pr
     moved = yield from around.probe(move, wanted, Evidence.NEVER)
     with_one = dot((moved.gradient - around.gradient).abs_(), sizes)
     is_repeatable = without_a_move <= REPEATABLE * with_one
-    return is_repeatable & (repeats | (jump < CANCELLED * share * with_one))
+    return is_repeatable & (repeats | (jump < MOST_ROUNDINGS * share * with_one))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .probes import Probing, Surroundings, dot, has_any, largest_of
+from .probe import Probing, Surroundings, dot, has_any, largest_of
 from .scaling import Scaling
 
 # A probe that leaves the domain is repeated this much shorter, until this many have been tried.
@@ -28,7 +28,7 @@ class ScaledHessian(NamedTuple):
 
     def times(self, vector: Tensor, length: Tensor, wanted: Tensor) -> Probing[Tensor]:
         """The product with a unit vector, over a probe of this length. NaN outside the domain."""
-        around, product = self.around, torch.zeros_like(length)
+        around, product = self.around, self.around.zeros
         for _ in range(RETREATS):
             move = (vector * self.steps).mul_(length).add_(self.shift)
             probe = yield from around.probe(move, wanted)
@@ -40,14 +40,15 @@ class ScaledHessian(NamedTuple):
         return product
 
 
-def scaled_hessian(scaling: Scaling, held: Tensor, wanted: Tensor) -> Probing[ScaledHessian]:
-    around, x = scaling.around, scaling.around.x
-    steps, shift = scaling.steps * ~held, torch.zeros_like(around.loss)
+def scaled_hessian(
+    around: Surroundings, scaling: Scaling, held: Tensor, wanted: Tensor
+) -> Probing[ScaledHessian]:
+    steps, shift, gradient = scaling.steps * ~held, around.zeros, around.gradient
     if box := around.box:
         steps = steps.minimum((box.upper - box.lower) / 2)
-        shift = torch.clamp(x, box.lower + steps, box.upper - steps) - x
-    base = yield from around.probe(shift, wanted & has_any(shift != 0))
-    return ScaledHessian(around, steps, scaling.target, shift, base.gradient)
+        shift = torch.clamp(around.x, box.lower + steps, box.upper - steps) - around.x
+        gradient = (yield from around.probe(shift, wanted & has_any(shift != 0))).gradient
+    return ScaledHessian(around, steps, scaling.target, shift, gradient)
 
 
 class ConjugateGradients:

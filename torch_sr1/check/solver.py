@@ -1,4 +1,4 @@
-"""Newton's step and the decrease that it predicts, by conjugate gradients.
+"""Solving for Newton's step, and the decrease that it predicts, by conjugate gradients.
 
 The preconditioner is H plus a share of the measured scaling. H saves steps where it is right, and
 the scaling covers every direction in which it is too small.
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .hessian import ConjugateGradients, ScaledHessian
-from .probes import CLEAR_DECREASE, REACH, SAME_SLOPE, Probing, dot
+from .probe import CLEAR_DECREASE, REACH, SAME_SLOPE, Probing, dot
 
 # The weight of the diagonal scaling in the preconditioner. With less, an H that is too small in
 # some direction would cost many steps. With more, an accurate H would save few.
@@ -25,23 +25,23 @@ SOFT = 1e-8
 SOFT_BESIDE_SATURATION = 4e-5
 # Rounding makes conjugate gradients take several times their n steps.
 FIRST_STEPS, STEPS_PER_PARAMETER, MAX_STEPS = 10, 4, 600
-# They have become costly beyond both this many and this share of the run's iterations.
+# Their steps have become costly beyond both this number and this share of the run's iterations.
 GRANTED_STEPS, SHARE_OF_ITERATIONS = 50, 1 / 3
-# With more parameters than steps, they seldom finish. By the time they are costly, a narrow valley
-# has begun to show. So they then give up, unless the residual could hide a decrease at this
-# multiple of the square of the least curvature that they have seen.
+# With more parameters than MAX_STEPS, the solver seldom converges. But by the time its steps are
+# costly, any narrow valley has begun to show. So it then gives up, unless the residual could hide a
+# decrease at this multiple of the square of the least curvature that it has seen.
 SOFTER = 10.0
-# They stop at a decrease of the target, or of this many noises, which fails the check anyway.
+# The solver stops at a decrease of the target or of this many noises, which fails the check anyway.
 CLEAR_FAILURE = 400.0
-# If they do not finish, they are taken to have found one part in this many of the decrease.
+# If conjugate gradients stop before they converge, their predicted decrease is multiplied by this.
 UNFINISHED = 10
 # How often a soft direction is measured again, each time as much farther as the reach allows.
 STRETCHES = 4
 # Beside saturated weights the loss is a parabola only over a probe that is this much shorter.
-SHORT_PROBE = 1 / 16
+SATURATED_PROBE = 1 / 16
 
 
-def newton_step(
+def solve(
     hessian: ScaledHessian,
     H: Callable[[Tensor], Tensor],
     is_saturated: Tensor,
@@ -69,14 +69,14 @@ def newton_step(
     # The residual of conjugate gradients rises and falls. `least` is the shortest mixture of the
     # residuals so far, which only falls, and so gives a steadier test.
     least, step, decrease = solver.residual, torch.zeros_like(steps), torch.zeros_like(target)
-    first = usual = torch.where(is_saturated, SHORT_PROBE, 1.0).to(target)
+    first = usual = torch.where(is_saturated, SATURATED_PROBE, 1.0).to(target)
     enough, softest = (CLEAR_FAILURE * around.noise / target).clamp(max=1), torch.ones_like(target)
     for count in range(most + 1):
         soft = torch.where(is_saturated & (count >= FIRST_STEPS), SOFT_BESIDE_SATURATION, SOFT)
-        # The curvature below which the residual would hide more than the noise.
-        hiding = dot(least, least) * target / (2 * around.noise)
-        wanted = wanted & (hiding > soft) & (decrease <= enough)
-        gives_up = (count >= budget) & (hiding <= SOFTER * softest.clamp(min=0) ** 2) & is_large
+        # Along a curvature below this, the residual would hide more than the noise.
+        dangerous = dot(least, least) * target / (2 * around.noise)
+        wanted = wanted & (dangerous > soft) & (decrease <= enough)
+        gives_up = (count >= budget) & (dangerous <= SOFTER * softest.clamp(min=0) ** 2) & is_large
         gives_up |= count == most
         decrease = decrease.where(~(wanted & gives_up), decrease * UNFINISHED)
         if not around.any(wanted := wanted & ~gives_up):

@@ -13,14 +13,15 @@ from benchmarks.problems.networks import mnist_digits
 from benchmarks.problems.units import Design, UnscaledFit
 from benchmarks.units import METHODS, judge
 from torch_sr1 import SR1CS, Status, minimize
-from torch_sr1.method.stopping.check import STATUSES, Run, check
-from torch_sr1.method.stopping.hessian import scaled_hessian
+from torch_sr1.check.decide import STATUSES
+from torch_sr1.check.hessian import scaled_hessian
+from torch_sr1.check.noise import measured_noise
+from torch_sr1.check.scaling import Scaling
+from torch_sr1.check.sequence import Run, check
 from torch_sr1.method.stopping.inquiry import Inquiry, surroundings_of
-from torch_sr1.method.stopping.rounding import measured_noise
-from torch_sr1.method.stopping.scaling import Scaling
 
 from ..helpers import Job, assert_near, bowl, closure_for, logistic, spd_matrix, vector
-from .test_verdict import DTYPES, start  # noqa: F401
+from ..method.test_verdict import DTYPES, start  # noqa: F401
 
 
 def inquired(fun, x, begin, **options):
@@ -37,7 +38,10 @@ def inquired(fun, x, begin, **options):
 
 
 def scaling_of(around):
-    return Scaling(around, torch.ones_like(around.x), torch.ones_like(around.loss), 0 * around.loss)
+    """Steps of the usual length for a Hessian whose diagonal is 1."""
+    target, every = around.eps**0.5 * around.loss, torch.ones_like(around.x, dtype=torch.bool)
+    masks = every, *[~every] * 4, around.all_rows, around.no_rows
+    return Scaling(target.sqrt() * every, target, around.zeros, *masks)
 
 
 def checked(fun, x, **options):
@@ -48,12 +52,11 @@ def checked(fun, x, **options):
         numbers = 0 * one, one, around.eps**0.5 * around.loss.abs(), ~around.all_rows
         return check(around, Run(torch.zeros_like, lambda: torch.ones_like(around.x), *numbers))
 
-    (finding, _), evaluations = inquired(fun, x, begin, **options)
-    return finding, evaluations
+    return inquired(fun, x, begin, **options)
 
 
 def passes(finding):
-    return STATUSES[finding.code] is Status.PRECISION_LIMIT
+    return STATUSES[finding.decision.code] is Status.PRECISION_LIMIT
 
 
 def valley(x):
@@ -80,7 +83,7 @@ def test_the_check_spends_no_more_than_its_answer_needs(fun, x, bounds, is_minim
 def test_a_tail_that_holds_more_than_its_prediction_is_not_converged():
     noise = 2.0 ** (-52 * 2 / 3)
     finding, _ = checked(lambda x: 1 + (-x).exp().sum(), vector(-math.log(1.5 * noise)))
-    assert finding.predicted_decrease > finding.noise
+    assert finding.decision.predicted_decrease > finding.noise
 
 
 @pytest.mark.parametrize("index", range(6))
@@ -95,7 +98,7 @@ def test_a_product_with_the_hessian_may_point_out_of_the_box():
 
     def product(around):
         scaling, one = scaling_of(around), torch.ones_like(around.loss)
-        hessian = yield from scaled_hessian(scaling, ~around.all_rows, around.all_rows)
+        hessian = yield from scaled_hessian(around, scaling, ~around.all_rows, around.all_rows)
         return (yield from hessian.times(direction[None], one, around.all_rows))
 
     found, _ = inquired(
@@ -316,7 +319,9 @@ def test_raw_pixels_do_not_converge_before_the_biases_have_moved(data):
 
 def test_a_step_in_the_loss_is_not_measured_as_noise():
     def begin(around):
-        return measured_noise(scaling_of(around), around.eps**0.5 * around.loss, around.all_rows)
+        return measured_noise(
+            around, scaling_of(around), around.eps**0.5 * around.loss, around.all_rows
+        )
 
     noise, _ = inquired(lambda x: 1 + x.sum() + 5 * (x[0] > 1), vector(1), begin)
     assert noise < 1e-7

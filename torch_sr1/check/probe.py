@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ...problem.box import Box
+from ..problem.box import Box
 
 # No probe moves a parameter by more than this multiple of its trusted distance. That distance is
 # the run's largest parameter, until a longer move has shown the gradient to answer in proportion.
@@ -26,11 +26,11 @@ EXPLAINED = 2.0
 # explains a fall, the loss must also follow it back over the first share of the move, to within
 # the second share of the fall.
 STEP_BACK, FOLLOWS = 1 / 256, 1 / 32
-# A probe that asks the loss itself is long enough for its slope to promise this many noises.
+# A probe that must show a fall is long enough for its slope to promise this many noises.
 CLEAR_DECREASE = 4.0
 # An entry of the gradient has vanished below this share of itself. That is no accident of rounding
-# if it had promised this share of the noise over the move.
-VANISHED, NO_ACCIDENT = 1e-6, 0.01
+# if it had promised the second share of the noise over the move.
+VANISHED_SLOPE, NO_ACCIDENT = 1e-6, 0.01
 
 
 class Request(NamedTuple):
@@ -85,7 +85,10 @@ class Evidence(Enum):
 
 @dataclass
 class Surroundings:
-    """The points that are being checked, and what the probes have shown around them."""
+    """The points that are being checked, and what the probes have shown around them.
+
+    This is the only state that the measurements share, and only its own methods change it.
+    """
 
     x: Tensor
     loss: Tensor
@@ -107,16 +110,28 @@ class Surroundings:
         largest = largest_of(self.x).maximum(largest_of(self.origin))
         self.size = largest.where(largest > 0, 1.0)
         self.trusted = self.size
-        self.is_silent = self.gradient == 0
+        self.has_zero_slope = self.gradient == 0
         """Which entries of the gradient have been exactly zero, at the point and at every probe."""
-        self.is_on_a_plateau = torch.zeros_like(self.is_silent)
-        self.lowest_x, self.fall = self.x, torch.zeros_like(self.loss)
+        self.is_on_a_plateau = torch.zeros_like(self.has_zero_slope)
+        self.fall = self.zeros = torch.zeros_like(self.loss)
+        self.lowest_x = self.x
         self.all_rows = torch.ones_like(self.loss, dtype=torch.bool)
-        self.has_left_the_domain = ~self.all_rows
+        self.has_left_the_domain = self.no_rows = ~self.all_rows
 
     @property
     def has_lower_point(self) -> Tensor:
         return self.fall > self.noise
+
+    def raise_noise(self, noise: Tensor, forget_plateaus: Tensor | None = None) -> None:
+        self.noise = self.noise.maximum(noise)
+        if forget_plateaus is not None:
+            self.is_on_a_plateau = self.is_on_a_plateau & ~forget_plateaus
+
+    def trust(self, distances: Tensor) -> None:
+        self.trusted = self.trusted.maximum(distances)
+
+    def mark_plateau(self, parameters: Tensor) -> None:
+        self.is_on_a_plateau = self.is_on_a_plateau | parameters
 
     def oriented(self, move: Tensor) -> Tensor:
         """The move, reversed where it would cross a bound, or zero, where domains often end."""
@@ -128,8 +143,8 @@ class Surroundings:
     ) -> Probing[Probe]:
         """Evaluate the wanted rows at x + move, or as far along it as is in reach."""
         if not self.any(wanted):
-            nothing = torch.zeros_like(self.loss)
-            return Probe(self.x, self.loss, self.gradient, nothing, nothing, nothing, nothing + 1)
+            zeros = self.zeros
+            return Probe(self.x, self.loss, self.gradient, zeros, zeros, zeros, zeros + 1)
         move = (move * self.is_used).nan_to_num_()
         share = (REACH / largest_of(move / self.trusted)).clamp_(max=1)
         x = move.mul_(share).add_(self.x)
@@ -139,34 +154,41 @@ class Surroundings:
         change = (loss - self.loss).where(is_inside, torch.nan)
         start, end = dot(self.gradient, move), dot(gradient, move).where(is_inside, torch.nan)
         self.has_left_the_domain = self.has_left_the_domain | ~is_inside
-        self.is_silent = self.is_silent & ((gradient == 0) | ~is_inside)
+        self.has_zero_slope = self.has_zero_slope & ((gradient == 0) | ~is_inside)
         is_straight = ((end - start).abs() < -SAME_SLOPE * start) & (change <= self.noise)
         if self.any(is_straight & (largest_of(move) > self.size)):
-            self.trusted = self.trusted.maximum(move.abs() * is_straight)
+            self.trust(move.abs() * is_straight)
 
         counts = -change > self.fall
         if evidence is Evidence.IF_EXPLAINED:
-            self._mark_plateaus(move, gradient, change, start)
+            self.mark_plateau(self._shows_a_plateau(move, gradient, change, start))
+        if evidence is Evidence.NEVER or not self.any(counts):
+            return Probe(x, loss, gradient, change, start, end, share)
+        if evidence is Evidence.IF_EXPLAINED:
             counts &= -change <= self.noise - EXPLAINED * start.minimum(end).clamp(max=0)
-            if self.any(
-                is_in_doubt := counts & (-change > self.noise - EXPLAINED * start.clamp(max=0))
-            ):
+            is_in_doubt = counts & (-change > self.noise - EXPLAINED * start.clamp(max=0))
+            if self.any(is_in_doubt):
                 back = yield Request(x - move * STEP_BACK, is_in_doubt)
                 error = back.loss - loss - dot(back.gradient + gradient, back.x - x) / 2
                 counts &= ~is_in_doubt | (error.abs() <= self.noise - FOLLOWS * change)
-        if evidence is not Evidence.NEVER and self.any(counts):
-            # A mask, or a gradient that the closure zeroes, means that the entry is to stay.
-            counts &= ~has_any(self.is_silent & (self.x == self.origin) & (move != 0))
-            self.lowest_x = x.where(counts, self.lowest_x)
-            self.fall = (-change).where(counts, self.fall)
+        # A mask, or a gradient that the closure zeroes, means that the entry is to stay.
+        counts &= ~has_any(self.has_zero_slope & (self.x == self.origin) & (move != 0))
+        self.lowest_x, self.fall = (
+            x.where(counts, self.lowest_x),
+            (-change).where(counts, self.fall),
+        )
         return Probe(x, loss, gradient, change, start, end, share)
 
-    def _mark_plateaus(self, move: Tensor, gradient: Tensor, change: Tensor, slope: Tensor) -> None:
-        """Those are where the gradient vanishes without a fall, or a long move changes nothing."""
-        has_vanished = (gradient.abs() < VANISHED * self.gradient.abs()) & (change > slope / 4)
+    def _shows_a_plateau(
+        self, move: Tensor, gradient: Tensor, change: Tensor, slope: Tensor
+    ) -> Tensor:
+        """On one, the gradient vanishes without a fall, or a long move changes nothing."""
+        has_vanished = (gradient.abs() < VANISHED_SLOPE * self.gradient.abs()) & (
+            change > slope / 4
+        )
         has_vanished &= largest_of(self.gradient * move * has_vanished) > NO_ACCIDENT * self.noise
         is_level = (change.abs() <= self.noise) & (move.abs() > self.size / 2)
-        self.is_on_a_plateau = self.is_on_a_plateau | has_vanished | is_level
+        return has_vanished | is_level
 
 
 def dot(one: Tensor, other: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ loss is tried on their ways back to the start and to zero, and outward where the
 import torch
 from torch import Tensor
 
-from .probes import REACH, Evidence, Probing, Surroundings, has_any
+from .probe import REACH, Evidence, Probing, Surroundings, has_any
 from .scaling import Scaling
 
 # A walk first leaves half of the distance to its goal, and then the cube of the last share, until
@@ -21,26 +21,30 @@ MAX_EDGE_PROBES = 14
 POWER_TOLERANCE = 1 / 4
 
 
-def leave_a_plateau(scaling: Scaling, wanted: Tensor) -> Probing[None]:
-    around = scaling.around
-    is_flat = scaling.is_faint | scaling.is_frozen | around.is_on_a_plateau
+def leave_a_plateau(around: Surroundings, scaling: Scaling, wanted: Tensor) -> Probing[Tensor]:
+    """Whether these walks have found the first point that is clearly lower."""
+    is_flat = scaling.is_flat | around.is_on_a_plateau
     if not around.any(wanted := wanted & has_any(is_flat)):
-        return
+        return wanted
+    had_lower_point = around.has_lower_point
     has_begun_elsewhere = has_any((around.origin != 0) & is_flat)
     goals = (around.origin, is_flat), (0, is_flat & has_begun_elsewhere)
     outward = scaling.steepens & (around.gradient.sign() == -around.x.sign())
     for goal, walks in (*goals, (REACH * around.x, outward)):
         way = (goal - around.x) * walks
         yield from _walk(around, way, scaling.target, wanted & has_any(way != 0))
+    return around.has_lower_point & ~had_lower_point
 
 
 def _walk(around: Surroundings, way: Tensor, target: Tensor, wanted: Tensor) -> Probing[None]:
     """Bisect along `way` for the place where the loss begins to fall or to rise."""
     wanted = wanted & ~around.has_lower_point
     probe = yield from around.probe(way * (1 - NEAREST), wanted, Evidence.ALWAYS)
-    # Parameters that have no effect at the goal either, or that a mask holds, are left in peace.
+    # Parameters that have no effect at the goal either, or that a mask holds, walk no further.
     is_level = (probe.change.abs() <= around.noise) & (probe.end_slope.abs() <= around.noise)
-    wanted = wanted & ~is_level & (has_any((way != 0) & ~around.is_silent) | probe.change.isnan())
+    wanted = (
+        wanted & ~is_level & (has_any((way != 0) & ~around.has_zero_slope) | probe.change.isnan())
+    )
     # The shares of the way that are left, on each side of the edge.
     flat, risen = torch.ones_like(target), torch.zeros_like(target)
     for _ in range(MAX_EDGE_PROBES):

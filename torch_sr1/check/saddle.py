@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .hessian import ConjugateGradients, scaled_hessian
-from .probes import CLEAR_DECREASE, Probing, Surroundings, dot, has_any, random_shares
+from .probe import CLEAR_DECREASE, Probing, Surroundings, dot, has_any, random_shares
 from .scaling import Scaling
 
 # The search takes this many steps. Each is a probe of this length, in the scaling's steps: at a
@@ -12,12 +12,13 @@ from .scaling import Scaling
 MAX_STEPS, LENGTH = 8, 1 / 16
 
 
-def leave_a_saddle(scaling: Scaling, held: Tensor, wanted: Tensor) -> Probing[None]:
+def leave_a_saddle(
+    around: Surroundings, scaling: Scaling, held: Tensor, wanted: Tensor
+) -> Probing[None]:
     """Conjugate gradients from a random vector go on until a direction curves downward."""
-    around = scaling.around
     if not around.any(wanted := wanted & _may_be_symmetric(around, ~held)):
         return
-    hessian = yield from scaled_hessian(scaling, held, wanted)
+    hessian = yield from scaled_hessian(around, scaling, held, wanted)
     error, length = around.eps**0.25 * LENGTH, torch.full_like(around.loss, LENGTH)
     solver = ConjugateGradients(random_shares(around.x, seed=0) * (hessian.steps > 0))
     found = torch.zeros_like(length)

@@ -10,8 +10,8 @@ from torch.distributions import Normal, StudentT
 from torch.nn import functional
 
 from torch_sr1 import SR1CS, Status, minimize, minimize_batch
-from torch_sr1.method.stopping.check import check
-from torch_sr1.method.stopping.probes import Surroundings
+from torch_sr1.check.probe import Surroundings
+from torch_sr1.check.sequence import check
 
 from ..helpers import bowl, closure_for
 

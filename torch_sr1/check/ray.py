@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from .probes import REACH, Evidence, Probing, Surroundings, dot, has_any, largest_of
+from .probe import REACH, Evidence, Probing, Surroundings, dot, has_any, largest_of
 
 # -g'x / f is the margin of a loss like exp(-margin). Below this range it is no tail, and above it
 # the tail would have underflowed.
@@ -30,7 +30,7 @@ def looks_like_a_tail(loss: Number, radial_slope: Number) -> Tensor | bool:
 
 def has_no_minimum(around: Surroundings) -> Probing[Tensor]:
     x, loss, eps, box = around.x, around.loss, around.eps, around.box
-    radial_slope, pull = dot(around.gradient, x), largest_of(around.gradient)
+    radial_slope, steepest = dot(around.gradient, x), largest_of(around.gradient)
     is_marked = around.all_rows & looks_like_a_tail(loss, radial_slope)
     if not around.any(wanted := (is_marked | (loss <= eps)) & (loss >= 0)):
         return wanted
@@ -38,17 +38,17 @@ def has_no_minimum(around: Surroundings) -> Probing[Tensor]:
     wanted &= has_any(outward != 0)
     margin = (-radial_slope / loss).clamp(min=1).where(is_marked, ROUNDED_MARGIN)
     near = yield from around.probe(
-        outward * (ADDED_MARGIN / margin), wanted & (pull > 0), Evidence.NEVER
+        outward * (ADDED_MARGIN / margin), wanted & (steepest > 0), Evidence.NEVER
     )
     # The losses are compared and not the slopes, to which rounding gives either sign for a
     # softmax. A hinge has a minimum, and differs from a tail in having no gradient here.
-    its_pull, lowest = largest_of(near.gradient), near.loss
-    is_tail = (lowest >= 0) & (lowest <= loss) & (its_pull > 0) & (its_pull < pull)
+    near_steepest, lowest = largest_of(near.gradient), near.loss
+    is_tail = (lowest >= 0) & (lowest <= loss) & (near_steepest > 0) & (near_steepest < steepest)
     del near
 
     # A tail that has underflowed is still tiny where its gradient first comes back, on the way to
     # zero. A hinge or a quadratic is not.
-    has_underflowed = wanted & (loss == 0) & (pull == 0)
+    has_underflowed = wanted & (loss == 0) & (steepest == 0)
     for halvings in range(1, MAX_HALVINGS + 1):
         if not around.any(has_underflowed):
             break

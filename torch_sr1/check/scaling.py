@@ -2,19 +2,29 @@
 
 A parameter's step is how far it must move to change the loss by a small, common target. A probe
 moves every parameter by a random share of its step. The change of each entry of the gradient then
-says whether that step is too long or too short, and half of the error, in logarithms, is mended.
+says whether that step is too long or too short, and its error is halved, in logarithms.
 This is Ruiz's equilibration of the Hessian, from products alone. Each step has a limit, which rises
 only where the gradient has answered in proportion.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..noise import PARAMETER_ROUNDINGS
-from .probes import VANISHED, Probe, Probing, Surroundings, dot, has_any, largest_of, random_shares
+from ..problem.precision import PARAMETER_ROUNDINGS
+from .probe import (
+    VANISHED_SLOPE,
+    Probe,
+    Probing,
+    Surroundings,
+    dot,
+    has_any,
+    largest_of,
+    random_shares,
+)
 
 # Parameters whose units span twelve decades take seven or eight rounds. The other rounds are for
 # recovering from overflow, and for a loss with few digits.
@@ -29,12 +39,12 @@ TARGET_MARGIN = 10.0
 # A response that is weak for the first time may be chance, and earns only the second.
 MAX_GROWTH, CAUTIOUS_GROWTH = 1e4, 3.0
 # How much shorter the steps are after a probe that left the domain.
-RETREAT = 1e3
+SHRINK = 1e3
 # A probe moves each parameter by at least this many times its rounding error.
 SHORTEST_STEP = 8
 # The first limit, as a share of the run's largest parameter. No limit falls below this share of
 # its own parameter.
-MODEST = 0.1
+FIRST_LIMIT = 0.1
 # Proportion is tested on two probes whose lengths have this ratio. A limit rises or falls by it.
 FAR_OVER_NEAR = 30.0
 # An entry of the gradient answers in proportion if it is within this share of doing so.
@@ -56,85 +66,125 @@ class Line(NamedTuple):
     curvature: Tensor
 
 
-class Scaling:
-    """The steps and the target. `measure` mends them, and raises the noise of the surroundings."""
+class Scaling(NamedTuple):
+    steps: Tensor
+    target: Tensor
+    rounding: Tensor
+    """What a rounding of every parameter does to the loss."""
+    is_moved: Tensor
+    """Which parameters the random probes move."""
+    is_saturated: Tensor
+    """Which have little effect even at their limits, and none in proportion to their moves."""
+    steepens: Tensor
+    """Which of those have much more effect a little way downhill."""
+    is_flat: Tensor
+    """Which are saturated, or have had a gradient of zero at every probe."""
+    is_idle: Tensor
+    """Which are flat, or get no gradient from the closure."""
+    is_measured: Tensor
+    """Whether any probe has stayed in the loss's domain."""
+    is_hopeless: Tensor
+    """Whether even the shortest steps hit a wall, or no steps change the loss at all."""
 
+    def units(self) -> Tensor:
+        """The inverse roots of the Hessian's diagonal, as far as they are known."""
+        limit = math.sqrt(torch.finfo(self.steps.dtype).max) / SHRINK  # Squares must not overflow.
+        return (self.steps / self.target.sqrt()).nan_to_num_(1.0).clamp_(1 / limit, limit)
+
+
+def random_move(around: Surroundings, steps: Tensor, is_moved: Tensor, seed: int) -> Tensor:
+    shares = random_shares(steps, seed) / math.sqrt(steps.shape[1])
+    return around.oriented(steps * shares).mul_(is_moved)
+
+
+def measure_scaling(
+    around: Surroundings,
+    diagonal: Callable[[], Tensor],
+    unit: Tensor,
+    error: Tensor | None,
+    wanted: Tensor,
+) -> Probing[tuple[Scaling, Line]]:
+    """The scaling and its last probe. It raises the noise to what the parameters' rounding causes.
+
+    H's diagonal is the first guess. `unit` stands in for the size of a loss of zero, and `error` is
+    the loss's noise if that has been measured.
+    """
+    return _Equilibration(around, diagonal(), unit, error).run(wanted)
+
+
+class _Equilibration:
     def __init__(
-        self, around: Surroundings, diagonal: Tensor, unit: Tensor, measured_noise: Tensor
+        self, around: Surroundings, diagonal: Tensor, unit: Tensor, error: Tensor | None
     ) -> None:
-        """H's diagonal is the first guess. `unit` stands in for the size of a loss of zero."""
         self.around, x, eps, loss = around, around.x, around.eps, around.loss.abs()
         # Halfway, in digits, between the loss and its rounding, as for any forward difference.
-        error = (eps * loss).maximum(measured_noise)
+        error = eps * loss if error is None else error.maximum(eps * loss)
         self._least_target = torch.where(loss > 0, error.sqrt() * loss.sqrt(), eps * unit)
         self._least_target.clamp_(min=around.smallest / eps**2)
-        self.rounding = torch.zeros_like(loss)
-        """What a rounding of every parameter does to the loss."""
+        self.rounding = around.zeros
         self.target = self._wanted_target()
         steps = diagonal.abs().sqrt_().mul_(self.target.sqrt()).nan_to_num_(1.0)
         # Over a shorter step, rounding alone might keep a gradient of zero at zero.
-        self.steps = steps.maximum((around.is_silent | (x == 0)) * (math.sqrt(eps) * around.size))
-        self._limit = MODEST * around.size.expand_as(x)
+        self.steps = steps.maximum(
+            (around.has_zero_slope | (x == 0)) * (math.sqrt(eps) * around.size)
+        )
+        self._limit = FIRST_LIMIT * around.size.expand_as(x)
         self._is_free = around.is_used
         if box := around.box:
             is_pinned = box.active(x, around.gradient) | (box.lower == box.upper)
             self._is_free = self._is_free & ~is_pinned
         nowhere = torch.zeros_like(x, dtype=torch.bool)
-        self._was_right = self._was_weak = nowhere  # At the last probe, and below at any.
+        self._was_right = self._was_weak = (
+            nowhere  # These are for the last probe, the rest for any.
+        )
         self._has_stayed_weak = self._had_no_effect = nowhere
-        self.is_frozen = nowhere
-        """Its gradient is always zero."""
-        self.is_faint = nowhere
-        """It has little effect at its limit, and none in proportion."""
-        self.steepens = nowhere
-        """It is faint, but much less so a little way downhill."""
-        self.is_measured = self._loss_has_moved = self._is_unresponsive = ~around.all_rows
-        self._is_at_a_wall = self.is_hopeless = ~around.all_rows
-        """Even the shortest steps hit a wall, or no steps change the loss at all."""
+        self.is_frozen = self.is_saturated = self.steepens = nowhere
+        self.is_measured = self._loss_has_moved = self._is_unresponsive = around.no_rows
+        self._is_at_a_wall = around.no_rows
 
-    def units(self) -> Tensor:
-        """The inverse roots of the Hessian's diagonal, as far as they are known."""
-        limit = math.sqrt(torch.finfo(self.steps.dtype).max) / RETREAT  # Squares must not overflow.
-        return (self.steps / self.target.sqrt()).nan_to_num_(1.0).clamp_(1 / limit, limit)
-
-    def random_move(self, seed: int) -> Tensor:
-        shares = random_shares(self.steps, seed) / math.sqrt(self.steps.shape[1])
-        moves = self._is_free & ~self.is_frozen & ~self.is_faint
-        return self.around.oriented(self.steps * shares).mul_(moves)
-
-    def measure(self, wanted: Tensor) -> Probing[Line]:
-        """Mend the steps until they are right. Return the last probe, with its move."""
-        around, n = self.around, self.steps.shape[1]
+    def run(self, wanted: Tensor) -> Probing[tuple[Scaling, Line]]:
+        around, zeros, n = self.around, self.around.zeros, self.steps.shape[1]
         shortest = SHORTEST_STEP * PARAMETER_ROUNDINGS * around.eps * math.sqrt(n)
-        zero = torch.zeros_like(around.loss)
-        line = Line(zero.float(), zero, zero, zero)
+        line = Line(zeros.float(), zeros, zeros, zeros)
         for seed in range(MAX_ROUNDS):
             self.steps = self.steps.minimum(self._limit).maximum(around.x.abs().mul_(shortest))
             self.steps.clamp_(min=around.smallest)
-            probe = yield from around.probe(self.random_move(seed), wanted)
+            is_moved = self._is_free & ~(self.is_frozen | self.is_saturated)
+            probe = yield from around.probe(random_move(around, self.steps, is_moved, seed), wanted)
             is_inside = wanted & probe.change.isfinite()
-            # Half of the memory will do for a direction to try.
+            # The move is stored in float32, to halve its memory.
             new = (probe.x - around.x).float(), probe.change, probe.start_slope, probe.curvature
             line = Line(*(torch.where(is_inside, *pair) for pair in zip(new, line, strict=True)))
             del new  # Here and below, its vectors would add to the peak during the next probe.
-            is_settled, held_back = self._mend(probe, wanted, is_inside)
+            is_settled, held_back = self._correct(probe, wanted, is_inside)
             is_real = yield from self._look_nearer(probe, is_settled, has_any(held_back))
             del probe
             if around.any(held_back):
                 is_settled &= ~(yield from self._raise_limits(held_back, is_real))
             if not around.any(wanted := wanted & ~is_settled):
                 break
-        is_walled_in = self._is_at_a_wall & has_any(self.steps < around.x.abs() * shortest)
-        self.is_hopeless = wanted & (self._is_unresponsive | is_walled_in)
-        around.noise = around.noise.maximum(self.rounding)
-        return line
+        else:
+            is_walled_in = self._is_at_a_wall & has_any(self.steps < around.x.abs() * shortest)
+            wanted = wanted & (self._is_unresponsive | is_walled_in)
+        around.raise_noise(self.rounding)
+        is_flat = self.is_frozen | self.is_saturated
+        masks = (
+            self._is_free & ~is_flat,
+            self.is_saturated,
+            self.steepens,
+            is_flat,
+            is_flat | ~around.is_used,
+        )
+        return Scaling(
+            self.steps, self.target, self.rounding, *masks, self.is_measured, is_hopeless=wanted
+        ), line
 
-    def _mend(self, probe: Probe, wanted: Tensor, is_inside: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the rows that are settled, and the steps that only their limits keep weak."""
+    def _correct(self, probe: Probe, wanted: Tensor, is_inside: Tensor) -> tuple[Tensor, Tensor]:
+        """Correct the steps. Return the settled rows, and the steps that their limits keep weak."""
         around, steps, target = self.around, self.steps, self.target
-        freezes = around.is_silent & self._is_free & is_inside & ~self.is_frozen
-        self.is_frozen = (self.is_frozen | freezes) & around.is_silent
-        counts = self._is_free & ~around.is_silent & ~self.is_faint & is_inside
+        freezes = around.has_zero_slope & self._is_free & is_inside & ~self.is_frozen
+        self.is_frozen = (self.is_frozen | freezes) & around.has_zero_slope
+        counts = self._is_free & ~around.has_zero_slope & ~self.is_saturated & is_inside
         response = self._response(probe).where(counts, 1.0)
         is_wrong, stays_weak, is_at_its_limit = self._judge(response, is_inside)
 
@@ -146,11 +196,11 @@ class Scaling:
 
         factor = response.rsqrt_().clamp_(1 / MAX_GROWTH**2, MAX_GROWTH)
         factor = factor.where(stays_weak, factor.clamp(max=CAUTIOUS_GROWTH))
-        mended = factor.masked_fill_(wanted & ~is_inside, 1 / RETREAT).mul_(steps)
+        corrected = factor.masked_fill_(wanted & ~is_inside, 1 / SHRINK).mul_(steps)
         is_unmoved = self._see_missing_digits(probe, is_inside)
         self.target = self._wanted_target().where(is_inside, target)
         ratio = self.target / target
-        self.steps = mended.mul_(ratio.sqrt()).minimum(self._limit.maximum(steps))
+        self.steps = corrected.mul_(ratio.sqrt()).minimum(self._limit.maximum(steps))
         self.is_measured = self.is_measured | is_inside
         is_steady = is_inside & (ratio < TARGET_MARGIN) & (ratio > 1 / TARGET_MARGIN) & ~is_unmoved
         is_steady &= ~self._is_unresponsive
@@ -158,17 +208,17 @@ class Scaling:
 
     def _response(self, probe: Probe) -> Tensor:
         around, steps = self.around, self.steps
-        pull = (probe.gradient - around.gradient).abs_().mul_(math.sqrt(steps.shape[1]))
+        change = (probe.gradient - around.gradient).abs_().mul_(math.sqrt(steps.shape[1]))
         # Where there is no curvature, the slope sets the step: the same share of the distance
         # that would use up the whole loss as elsewhere.
-        pull.add_(around.gradient.abs(), alpha=around.eps**0.25)
+        change.add_(around.gradient.abs(), alpha=around.eps**0.25)
         # A long step may leap onto a plateau. Its gradient vanishes, or only the loss shows it.
         leap = (probe.change - probe.end_slope.abs()) / self.target
-        has_vanished = probe.gradient.abs() < VANISHED * around.gradient.abs()
-        response = pull.mul_(steps).div_(self.target)
+        has_vanished = probe.gradient.abs() < VANISHED_SLOPE * around.gradient.abs()
+        response = change.mul_(steps).div_(self.target)
         has_vanished &= response > 1 / RESPONSE_TOLERANCE
         leap = leap.where(leap > RESPONSE_TOLERANCE, 0.0).maximum(has_vanished / NO_RESPONSE)
-        return response.maximum(leap.mul_(steps > MODEST * around.x.abs()))
+        return response.maximum(leap.mul_(steps > FIRST_LIMIT * around.x.abs()))
 
     def _judge(self, response: Tensor, is_inside: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Which steps are wrong, which are weak for a second time, and which are at their limit."""
@@ -177,7 +227,7 @@ class Scaling:
         is_chance = self._was_right & (response > NO_RESPONSE)
         is_wrong = is_strong | (is_weak & ~is_chance & ~(stays_weak & is_at_its_limit))
         # A step that goes from weak to strong has hit a wall.
-        wall = (self.steps / FAR_OVER_NEAR).maximum(MODEST * self.around.x.abs())
+        wall = (self.steps / FAR_OVER_NEAR).maximum(FIRST_LIMIT * self.around.x.abs())
         has_hit_a_wall = is_strong & self._has_stayed_weak
         self._limit = self._limit.minimum(wall).where(has_hit_a_wall, self._limit)
 
@@ -194,7 +244,7 @@ class Scaling:
         around, by_slopes = self.around, (probe.start_slope + probe.curvature / 2).abs()
         is_unmoved = is_inside & (probe.change == 0) & (by_slopes > self.target / TARGET_MARGIN**2)
         is_unmoved &= by_slopes > around.noise
-        around.noise = around.noise.maximum(by_slopes.minimum(self.target).where(is_unmoved, 0.0))
+        around.raise_noise(by_slopes.minimum(self.target).where(is_unmoved, 0.0))
         self._loss_has_moved = self._loss_has_moved | (is_inside & (probe.change != 0))
         self._is_unresponsive = (self._is_unresponsive | is_unmoved) & ~self._loss_has_moved
         return is_unmoved
@@ -213,7 +263,7 @@ class Scaling:
         is_steady = (little.abs() + much.abs()) * FAR_OVER_NEAR < around.gradient.abs()
         proportion = little.mul_(FAR_OVER_NEAR).div_(much)
         is_sudden = (proportion.abs() < 1 / FAR_OVER_NEAR) | self._had_no_effect
-        around.is_on_a_plateau = around.is_on_a_plateau | (is_bent & is_sudden)
+        around.mark_plateau(is_bent & is_sudden)
         return is_steady | (proportion.log_().abs_() < -math.log(PROPORTION_TOLERANCE))
 
     def _raise_limits(self, chosen: Tensor, is_real: Tensor) -> Probing[Tensor]:
@@ -232,10 +282,10 @@ class Scaling:
         rises |= is_real & (change.abs() < PROPORTION_TOLERANCE * slope.abs())
         rises &= chosen & far.change.isfinite()
         self._limit = self._limit.maximum(self.steps * rises * FAR_OVER_NEAR)
-        around.trusted = around.trusted.maximum(self._limit)
+        around.trust(self._limit)
         is_steeper = (change / slope > STEEPER) & (change / expected > 1) & chosen & ~rises
         self.steepens = self.steepens | is_steeper
-        self.is_faint = self.is_faint | (chosen & ~rises)
+        self.is_saturated = self.is_saturated | (chosen & ~rises)
         return has_any(rises)
 
     def _wanted_target(self) -> Tensor:

@@ -1,0 +1,101 @@
+"""Newton's step within the bounds, and whether the loss falls along it as predicted."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .hessian import scaled_hessian
+from .probe import CLEAR_DECREASE, Probing, Surroundings, dot, has_any
+from .scaling import Scaling
+from .solver import solve
+
+# The step is tried this often, each time at this share of its last length.
+TRIALS, BACKTRACK = 4, 0.25
+# A line has levelled off when its slope has fallen to this share.
+LEVEL = 1 / 16
+# How often the step is taken anew, without the parameters that a bound stopped at once.
+ACTIVE_SETS = 3
+# On a tail, or between kinks, the loss falls further than predicted. So a prediction above this
+# share of the noise is put to the test.
+NEAR_THE_NOISE = 1 / 8
+# A step runs along a valley if its curvature is below this share of a single parameter's. A
+# straight step may leave such a valley before the loss has fallen by more than its noise.
+VALLEY = 1e-2
+
+
+class Newton(NamedTuple):
+    step: Tensor
+    predicted: Tensor
+    """The decrease. It is NaN if the step leads out of the loss's domain."""
+    is_in_a_valley: Tensor
+
+
+def newton_step(
+    around: Surroundings,
+    scaling: Scaling,
+    H: Callable[[Tensor], Tensor],
+    iterations: Tensor,
+    usual_noise: Tensor,
+    wanted: Tensor,
+) -> Probing[Newton]:
+    """The nearly active parameters are held out of the step, and go straight to their bounds."""
+    to_bounds, held = steps_to_bounds(around, scaling)
+    held, is_saturated = held | scaling.is_idle, has_any(scaling.is_saturated)
+    step = predicted = around.zeros
+    for _ in range(ACTIVE_SETS):
+        hessian = yield from scaled_hessian(around, scaling, held, wanted)
+        new, gain = yield from solve(hessian, H, is_saturated, iterations, wanted)
+        step = new.add_(to_bounds).where(wanted, step)
+        predicted = (gain - dot(around.gradient, to_bounds)).where(wanted, predicted)
+        del hessian, new
+        is_tested = wanted & (predicted > usual_noise.minimum(NEAR_THE_NOISE * around.noise))
+        if around.any(is_tested):
+            predicted = yield from _backtrack(around, step, predicted, scaling.target, is_tested)
+        if around.box is None:
+            break
+        # The box deflects the step, and in a narrow valley only its straight part descends.
+        shares = (around.box.room(around.x, step) / step.abs()).masked_fill_(held, torch.inf)
+        share = shares.nan_to_num_(torch.inf).amin(1, keepdim=True)
+        wanted = wanted & (predicted > around.noise) & (share < 1) & ~around.has_lower_point
+        yield from around.probe(step * share, wanted)
+        if not around.any(wanted := wanted & ~around.has_lower_point):
+            break
+        held = held | (shares <= share.maximum(around.noise / predicted))
+    scaled = step / scaling.steps
+    is_soft = -dot(around.gradient, step) < VALLEY * (dot(scaled, scaled) * scaling.target)
+    return Newton(step, predicted, is_soft | (around.fall > NEAR_THE_NOISE * predicted))
+
+
+def _backtrack(
+    around: Surroundings, step: Tensor, predicted: Tensor, target: Tensor, wanted: Tensor
+) -> Probing[Tensor]:
+    """Try the step until the loss is clearly lower. Return the prediction, corrected."""
+    is_small, is_outside = predicted <= around.noise, around.no_rows
+    # The slope along Newton's step is twice its predicted decrease.
+    length = (CLEAR_DECREASE * around.noise / (2 * predicted)).where(is_small, 1.0)
+    length = length.where(predicted > NEAR_THE_NOISE * around.noise, 1.0)
+    for _ in range(TRIALS):
+        probe = yield from around.probe(step * length, wanted)
+        is_outside = probe.change.isnan().where(wanted, is_outside)
+        # A tail levels off, and has then fallen by less than its parabola.
+        is_level = (probe.end_slope.abs() < -LEVEL * probe.start_slope) & (probe.change < 0)
+        is_level &= predicted <= target  # Beyond that, the solver has stopped early.
+        predicted = predicted.minimum(-probe.change).where(is_level, predicted)
+        wanted = wanted & ~((probe.change < -around.noise) & around.has_lower_point)
+        length = length * probe.share * torch.where(is_small, 1 / 2, BACKTRACK)
+        del probe
+        if not around.any(wanted := wanted & (~is_small | (length >= 1))):
+            break
+    # With a small decrease, the minimum may lie that near the edge of the domain.
+    return predicted.masked_fill(is_outside & ~is_small, torch.nan)
+
+
+def steps_to_bounds(around: Surroundings, scaling: Scaling) -> tuple[Tensor, Tensor]:
+    """The steps and the mask of the parameters whose own Newton step would reach a bound."""
+    if around.box is None:
+        return around.zeros, around.no_rows
+    room = around.box.room(around.x, -around.gradient)
+    active = room <= around.gradient.abs() * scaling.units().square_()
+    return torch.where(active, -around.gradient.sign() * room, 0.0), active

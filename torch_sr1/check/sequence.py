@@ -1,0 +1,140 @@
+"""The order of the check's measurements, for `minimize` and `minimize_batch` alike.
+
+A stall shows only that the run's H sees no further decrease. So the check stays at the point and
+measures, with a few vectors of memory. H may speed it up, but has no say in the result.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..report import Status
+from . import slopes
+from .decide import Decision, Facts, code_of, decide
+from .newton import NEAR_THE_NOISE, newton_step, steps_to_bounds
+from .noise import measured_noise
+from .plateau import leave_a_plateau
+from .probe import Probing, Surroundings, largest_of
+from .ray import has_no_minimum
+from .saddle import leave_a_saddle
+from .scaling import Scaling, measure_scaling
+
+# A fall of up to this many noises may be rounding that has not been measured yet.
+DOUBTFUL_FALL = 16.0
+# Moves that gain no more than the noise may multiply the largest parameter by at most this.
+GROWTH_WITHOUT_GAIN = 1.5
+# A likelihood's scale has collapsed onto the data if the loss is below -1, and one rounding of the
+# parameters changes it by more than this share.
+COLLAPSED = 1e-3
+
+
+class Run(NamedTuple):
+    """What the check is told of the way to the point."""
+
+    H: Callable[[Tensor], Tensor]
+    """Products with the inverse Hessian's approximation. They are zero until it has a size."""
+    diagonal: Callable[[], Tensor]
+    """H's, or ones."""
+    iterations: Tensor
+    unit: Tensor
+    ceiling: Tensor
+    """These two are as in `method.noise`."""
+    has_failed_before: Tensor
+
+
+class Finding(NamedTuple):
+    decision: Decision
+    noise: Tensor
+    without_effect: Tensor
+    """[B, n]: the parameters that have no effect on the loss."""
+    units: Tensor
+    """[B, n]: the measured scaling, for a new H."""
+    moves: Tensor
+    """Whether the run is to move to the lowest point that the probes have found."""
+
+    @property
+    def fall_for_another_check(self) -> Tensor:
+        """A run that fails, goes on and stalls again is checked anew only after such a fall."""
+        return NEAR_THE_NOISE * self.noise
+
+
+def check(around: Surroundings, run: Run) -> Probing[Finding]:
+    usual_noise, is_unbounded = around.noise, (yield from has_no_minimum(around))
+    facts, scaling, without_effect = yield from _measure(around, run, usual_noise, ~is_unbounded)
+    has_collapsed = (around.loss < -1) & (scaling.rounding > COLLAPSED * -around.loss)
+    decision, units = decide(facts), scaling.units()
+
+    # Before a run is called a failure, see whether its loss is noisier than its size says.
+    fails = (decision.code != code_of(Status.PRECISION_LIMIT)) & ~is_unbounded
+    is_in_doubt = (facts.fall <= DOUBTFUL_FALL * facts.noise) | facts.has_wrong_slopes
+    if around.any(is_in_doubt := fails & is_in_doubt):
+        measured = yield from measured_noise(around, scaling, run.ceiling, is_in_doubt)
+        if around.any(is_noisier := measured > around.noise):
+            around.raise_noise(measured, forget_plateaus=is_noisier)
+            again, scaling, unused = yield from _measure(
+                around, run, usual_noise, is_noisier, measured
+            )
+            facts = Facts(
+                *(new.where(is_noisier, old) for new, old in zip(again, facts, strict=True))
+            )
+            without_effect = unused.where(is_noisier, without_effect)
+            decision, units = decide(facts), scaling.units().where(is_noisier, units)
+
+    passes = decision.code == code_of(Status.PRECISION_LIMIT)
+    if around.any(is_unbounded := is_unbounded | (has_collapsed & ~around.has_lower_point)):
+        decision = decide(facts._replace(has_no_minimum=is_unbounded))
+    moves = _is_worth_moving(around, scaling, passes, usual_noise)
+    return Finding(decision, facts.noise, without_effect, units, moves)
+
+
+def _measure(
+    around: Surroundings, run: Run, usual_noise: Tensor, wanted: Tensor, error: Tensor | None = None
+) -> Probing[tuple[Facts, Scaling, Tensor]]:
+    """The facts, the scaling and the parameters without effect. `error` is a measured noise.
+
+    The measurements that can only refute a pass are taken only while the point may still pass.
+    """
+    scaling, line = yield from measure_scaling(around, run.diagonal, run.unit, error, wanted)
+    has_wrong_slopes = slopes.are_contradicted(line, scaling.target)
+    is_not_smooth = scaling.is_hopeless | (
+        yield from slopes.falls_against_them(around, line, wanted)
+    )
+    del line  # Here and below, a vector that is kept would add to the peak of memory.
+
+    wanted_here = wanted & scaling.is_measured
+    step, predicted, is_in_a_valley = yield from newton_step(
+        around, scaling, run.H, run.iterations, usual_noise, wanted_here
+    )
+    may_pass = wanted_here & (predicted <= around.noise)
+    is_not_smooth |= yield from slopes.has_kink(around, scaling.steps, step, predicted, may_pass)
+    del step
+    has_left_a_plateau = yield from leave_a_plateau(around, scaling, wanted)
+    may_pass &= ~(is_not_smooth | around.has_lower_point)
+
+    held = scaling.is_idle
+    if around.box is not None:
+        # A bound that hardly pushes back may be left.
+        pushes = around.gradient.abs() * scaling.steps > around.noise
+        held = held | (steps_to_bounds(around, scaling)[1] & pushes)
+    yield from leave_a_saddle(around, scaling, held, may_pass)
+    is_random = yield from slopes.is_random(around, may_pass & has_wrong_slopes)
+    facts = Facts(
+        *(around.loss, around.noise, predicted, around.fall, scaling.is_measured, is_in_a_valley),
+        *(has_wrong_slopes, is_not_smooth, is_random, has_left_a_plateau, around.no_rows),
+        run.has_failed_before,
+    )
+    return facts, scaling, (scaling.is_idle | around.is_on_a_plateau) & wanted
+
+
+def _is_worth_moving(
+    around: Surroundings, scaling: Scaling, passes: Tensor, usual_noise: Tensor
+) -> Tensor:
+    if around.lowest_x is around.x:
+        return around.no_rows
+    # Where the rounding of one parameter sets the noise, the others can still be refined.
+    is_near = largest_of(around.lowest_x) <= GROWTH_WITHOUT_GAIN * largest_of(around.x)
+    moves = around.has_lower_point | (is_near & (around.fall > passes * usual_noise))
+    # A smaller fall is still worth a move that is no longer than a probe.
+    is_short = largest_of((around.lowest_x - around.x) / scaling.steps) < 1
+    return moves | (is_short & (around.fall > NEAR_THE_NOISE * usual_noise))
