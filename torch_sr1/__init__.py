@@ -4,11 +4,11 @@ The names below are the public interface. The submodules are private.
 """
 
 from .batch.solve import minimize_batch
+from .for_scipy.method import scipy_method
 from .functional import MinimizeResult, minimize
 from .measure.smoothness import estimate_smoothness
 from .optimizer import SR1CS
 from .report import BatchResult, Report, Status
-from .scipy_adapter import scipy_method
 
 __version__ = "0.5.0"
 __all__ = [

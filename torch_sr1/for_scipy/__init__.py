@@ -1,1 +1,1 @@
-"""The parts of `scipy_method`. `hess_inv` needs SciPy, so it is imported only on a call."""
+"""`scipy_method` and its parts. `hess_inv` needs SciPy, so it is imported only on a call."""
