@@ -15,7 +15,8 @@ def check_rows(rows: Rows, runs: Runs) -> None:
     """Give each row a status, or let it iterate on from its lowest point."""
     points, eps, is_calibrated = runs.points, rows.eps, runs.is_calibrated
     around = _surroundings(rows, runs)
-    numbers = runs.iterations, runs.unit, runs.ceiling(eps), runs.loss_to_beat.isfinite()
+    sizes = runs.sizes(eps)
+    numbers = runs.iterations, sizes.unit, sizes.ceiling(points.loss), runs.loss_to_beat.isfinite()
     run = Run(
         lambda vectors: times(runs.H, vectors) * is_calibrated[:, None],
         lambda: runs.H.diagonal(0, 1, 2).where(is_calibrated[:, None], 1.0),
@@ -46,7 +47,7 @@ def _surroundings(rows: Rows, runs: Runs) -> Surroundings:
     points = runs.points
     given = points.x, points.loss[:, None], points.gradient, runs.origin, rows.box_of(points.row)
     is_used = points.x.new_ones((), dtype=torch.bool)
-    precision = runs.noise(rows.eps)[:, None], rows.eps, rows.limits.tiny
+    precision = runs.sizes(rows.eps).noise(points.loss)[:, None], rows.eps, rows.limits.tiny
     return Surroundings(*given, is_used, *precision, lambda mask: bool(mask.any()))
 
 

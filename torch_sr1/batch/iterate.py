@@ -22,6 +22,7 @@ from .runs import ITERATING, ON_A_TAIL, TO_CHECK, Runs
 
 # A check costs a small problem only a few rounds, so a search gives up sooner than in `minimize`.
 MAX_TRIALS = 20
+FLOAT64_EPS = torch.finfo(torch.float64).eps
 # A search may lengthen its step by 10, then by 100, and so on. Where the slopes do not say how far
 # the minimum is, it takes this share of that factor.
 BLIND_STRIDE = 0.4
@@ -100,7 +101,9 @@ def _new_search(rows: Rows, runs: Runs, decrease: Tensor) -> Brackets:
     d, size = box_step(runs.H, points, box)
     slope = dot(points.gradient, d)
     # Steps below the noise are taken whole, or a run would end beside a bound and not on it.
-    t = torch.where(-slope <= runs.noise(rows.eps), 1.0, rule.first_trial(slope, decrease))
+    t = torch.where(
+        -slope <= runs.sizes(rows.eps).noise(points.loss), 1.0, rule.first_trial(slope, decrease)
+    )
     unmeasured = FIRST_STEP * (points.gradient.abs().amax(1) / -slope).sqrt()
     t = torch.where(runs.is_calibrated, t, unmeasured)
     zeros, endless = torch.zeros_like(t), torch.full_like(t, torch.inf)
@@ -115,9 +118,13 @@ def _round(rows: Rows, live: Live) -> None:
     length = torch.where(at_the_box, t * (1 + 4 * torch.finfo(t.dtype).eps), t)
     trial = rows.evaluate(start.row, start.x.addcmul(length[:, None], search.d.nan_to_num()))
 
-    noise, slope = runs.noise(eps).maximum(live.measured_noise), dot(trial.gradient, search.d)
+    sizes = runs.sizes(eps)
+    noise, slope = (
+        sizes.noise(start.loss).maximum(live.measured_noise),
+        dot(trial.gradient, search.d),
+    )
     by_loss, by_slopes = trial.loss - start.loss, t * (search.slope + slope) / 2
-    ceiling = runs.ceiling(eps)
+    ceiling = sizes.ceiling(start.loss)
     is_hidden = (by_loss.abs() <= noise) & (by_slopes.abs() <= ceiling.maximum(noise))
     change = torch.where(is_hidden, by_slopes, by_loss)
     required = torch.where(runs.iterations == 0, FIRST_DECREASE, SUFFICIENT_DECREASE)
@@ -139,7 +146,11 @@ def _round(rows: Rows, live: Live) -> None:
     accepts = is_over & ~is_refused & (trial.loss > -torch.inf)
     is_lost = ((trial.x - start.x).abs() <= PARAMETER_ROUNDINGS * eps * start.x.abs()).all(1)
     # A search that ran out of refinements has most likely followed the loss's noise.
-    is_small = (change.abs() <= runs.resolution(eps)) | is_lost | (search.trials >= MAX_REFINEMENTS)
+    is_small = (
+        (change.abs() <= sizes.negligible(start.loss))
+        | is_lost
+        | (search.trials >= MAX_REFINEMENTS)
+    )
 
     bend = 6 * (by_slopes - by_loss)
     _learn(runs, search, trial, torch.where(bend.abs() > 6 * noise, bend, 0.0), accepts)
@@ -162,8 +173,9 @@ def _round(rows: Rows, live: Live) -> None:
         | (is_lost & ~has_fallen & ~is_noisier)
     )
     is_due = live.small_steps >= NEGLIGIBLE_STEPS - 1
-    # No trial is spent on a decrease that nothing could show.
-    is_due |= -live.search.slope <= runs.negligible(eps)
+    # No trial is spent on a decrease that would change only the last quarter of the digits of x, or
+    # that lies below the last digit of a float64 loss.
+    is_due |= -live.search.slope <= max(eps**1.5, FLOAT64_EPS) * runs.points.loss.abs()
     # Nor on one that the rounding of a parameter far from zero would undo.
     is_narrowing = live.search.high < torch.inf
     promised = -live.search.slope * torch.where(is_narrowing, live.search.t, 1.0)

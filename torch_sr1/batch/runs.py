@@ -1,11 +1,10 @@
-"""What each row's run knows, and what is too small for it to see, as in `method.noise`."""
+"""What each row's run knows."""
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from ..method import noise
+from ..method.noise import Sizes
 from .rows import PerRow, Points
 
 # A row's code is that of its status. Until it has one, it is iterating, or waits for the
@@ -33,24 +32,8 @@ class Runs(PerRow):
     def mark(self, mask: Tensor, code: int) -> None:
         self.code = self.code.masked_fill(mask, code)
 
-    @property
-    def unit(self) -> Tensor:
-        return torch.where(self.first_loss == 0, 1.0, self.first_loss.abs().clamp(max=1))
-
-    def noise(self, eps: float) -> Tensor:
-        return self.points.loss.abs().mul(eps ** (2 / 3)).maximum(noise.VANISHED_LOSS * self.unit)
-
-    def ceiling(self, eps: float) -> Tensor:
-        cancelled = noise.CANCELLED_ROUNDINGS * eps * self.first_loss.abs()
-        return self.points.loss.abs().mul(eps**0.5).maximum(cancelled)
-
-    def resolution(self, eps: float) -> Tensor:
-        size, zero = self.points.loss.abs(), noise.VANISHED_LOSS * self.unit
-        return torch.where(size <= zero, zero, max(eps, noise.FINEST_RESOLUTION) * size)
-
-    def negligible(self, eps: float) -> Tensor:
-        """In float64, a decrease below the loss's last digit leaves x right to eight digits."""
-        return self.points.loss.abs().mul(max(eps**1.5, torch.finfo(torch.float64).eps))
+    def sizes(self, eps: float) -> Sizes[Tensor]:
+        return Sizes(self.first_loss, eps)
 
     def worth_of_rounding(self, eps: float) -> Tensor:
         """What one rounding of every parameter does to the loss at least, as far as H knows."""

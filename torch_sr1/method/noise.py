@@ -1,4 +1,4 @@
-"""How small a change of the loss can be told from rounding. Plain arithmetic: no tensors.
+"""How small a change of the loss can be told from rounding.
 
 Four sizes of a change of the loss f, from the smallest:
 
@@ -7,13 +7,15 @@ Four sizes of a change of the loss f, from the smallest:
     noise        eps^(2/3) |f|   The loss's rounding errors may be as large.
     ceiling      eps^(1/2) |f|   A line search puts no more than this down to rounding.
 
-`batch.runs` has the same sizes for many rows at once. The check's difference steps and the update's
-skip rule have limits of their own, beside the code that uses them.
+The check's difference steps and the update's skip rule have limits of their own, beside their code.
 """
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from torch import Tensor
 
 from ..problem.precision import PARAMETER_ROUNDINGS
 
@@ -30,6 +32,8 @@ CANCELLED_ROUNDINGS = 128
 USUAL_ROUNDINGS = 4
 # By how many roundings a sum may differ when its terms come in another order.
 REORDERED_ROUNDINGS = 256
+
+Number = TypeVar("Number", float, Tensor)
 
 
 class Start(NamedTuple):
@@ -49,6 +53,47 @@ class Rounding(NamedTuple):
     """The most that rounding could explain."""
 
 
+class Sizes(Generic[Number]):
+    """The four sizes, for one run's numbers or for a batch's tensors."""
+
+    def __init__(self, first_loss: Number, eps: float) -> None:
+        self._first_loss: Number = first_loss
+        self._eps = eps
+        # A huge loss at a steep start says little of the scale at the end, so this is at most 1.
+        self.unit: Number = _least(abs(first_loss) + (first_loss == 0), 1.0)
+        """What stands in for the size of a loss that has fallen to zero."""
+        self.zero: Number = VANISHED_LOSS * self.unit
+        """The largest loss that counts as zero."""
+
+    def negligible(self, loss: Number) -> Number:
+        return _most(
+            NEGLIGIBLE_ROUNDINGS * self._eps * abs(loss), self.zero * (abs(loss) <= self.zero)
+        )
+
+    def resolution(self, loss: Number, noise: Number) -> Number:
+        """The last digit of the loss, or of the whole decrease so far, but at most the noise."""
+        share = max(self._eps, FINEST_RESOLUTION)
+        return _least(share * _most(abs(loss), self._first_loss - loss), noise)
+
+    def noise(self, loss: Number) -> Number:
+        return _most(math.pow(self._eps, 2 / 3) * abs(loss), self.zero)
+
+    def ceiling(self, loss: Number) -> Number:
+        cancelled = CANCELLED_ROUNDINGS * self._eps * abs(self._first_loss)
+        return _most(math.sqrt(self._eps) * abs(loss), cancelled)
+
+
+_sizes = lru_cache(maxsize=1)(Sizes[float])  # An iteration asks for them a dozen times.
+
+
+def _most(one: Number, other: Any) -> Number:
+    return one.clamp(min=other) if isinstance(one, Tensor) else float(max(one, other))
+
+
+def _least(one: Number, other: Any) -> Number:
+    return one.clamp(max=other) if isinstance(one, Tensor) else float(min(one, other))
+
+
 @dataclass
 class Noise:
     """What is known of one objective's rounding error."""
@@ -59,45 +104,23 @@ class Noise:
     eps: float = math.nan
     """The objective's rounding unit, which the session and the loop keep current."""
 
-    def negligible(self, loss: float) -> float:
-        share = NEGLIGIBLE_ROUNDINGS * self.eps
-        return self.zero if abs(loss) <= self.zero else share * abs(loss)
-
-    def resolution(self, loss: float) -> float:
-        """The least decrease that counts as progress.
-
-        It is the last digit of the loss, or of the whole decrease so far if that is larger, but it
-        is never more than the noise.
-        """
-        share = max(self.eps, FINEST_RESOLUTION)
-        return min(share * max(abs(loss), self.start.loss - loss), self.at(loss))
+    @property
+    def sizes(self) -> Sizes[float]:
+        return _sizes(self.start.loss, self.eps)
 
     def at(self, loss: float) -> float:
         """The noise at this loss. The check may find that it is larger."""
-        return max(float(self.eps ** (2 / 3) * abs(loss)), self.measured, self.zero)
+        return max(self.sizes.noise(loss), self.measured)
 
     def around(self, loss: float) -> Rounding:
-        noise, cancelled = self.at(loss), CANCELLED_ROUNDINGS * self.eps * abs(self.start.loss)
-        return Rounding(noise, max(math.sqrt(self.eps) * abs(loss), cancelled, noise))
+        noise = self.at(loss)
+        return Rounding(noise, max(self.sizes.ceiling(loss), noise))
 
     def usual(self, loss: float) -> Rounding:
         """The error that a loss usually has, where `around` allows for the worst."""
         worst, ceiling = self.around(loss)
-        usual = max(USUAL_ROUNDINGS * self.eps * abs(loss), self.measured, self.zero)
+        usual = max(USUAL_ROUNDINGS * self.eps * abs(loss), self.measured, self.sizes.zero)
         return Rounding(min(usual, worst), ceiling)
-
-    @property
-    def unit(self) -> float:
-        """What stands in for the size of a loss that has fallen to zero: the first loss.
-
-        It is at most 1, since a huge loss at a steep start says little of the scale at the end.
-        """
-        return min(1.0, abs(self.start.loss) or 1.0)
-
-    @property
-    def zero(self) -> float:
-        """The largest loss that counts as zero."""
-        return VANISHED_LOSS * self.unit
 
     @property
     def of_parameters(self) -> float:

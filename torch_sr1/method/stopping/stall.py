@@ -55,12 +55,12 @@ class Stall:
         if self.iterations % WINDOW == 0:
             self.window_loss = point.loss
         self.iterations += 1
-        negligible = abs(change) <= noise.negligible(point.loss) or not moved_x
+        negligible = abs(change) <= noise.sizes.negligible(point.loss) or not moved_x
         self.negligible_steps = self.negligible_steps + 1 if negligible and eager else 0
 
         # Unit steps that swing widely are not stagnant either.
         stagnant = abs(change) <= noise.around(point.loss).ceiling
-        if point.loss < self.lowest_loss - noise.resolution(point.loss):
+        if point.loss < self.lowest_loss - noise.sizes.resolution(point.loss, noise.at(point.loss)):
             self.lowest_loss, stagnant = point.loss, False
         if not eager and point.grad_norm < self.lowest_grad_norm / 2:
             self.lowest_grad_norm, stagnant = point.grad_norm, False

@@ -223,7 +223,7 @@ class Verdict:
         around = surroundings_of(self.objective, point, ending.origin, noise.at(point.loss))
         if ending.stage is Stage.RAY:
             return around.any((yield from has_no_minimum(around)))
-        numbers = ending.stall.iterations, noise.unit, noise.around(point.loss).ceiling
+        numbers = ending.stall.iterations, noise.sizes.unit, noise.around(point.loss).ceiling
         iterations, unit, ceiling = (torch.full_like(around.loss, number) for number in numbers)
         run = Run(
             lambda vector: (H @ vector[0])[None] if H else 0 * vector,
