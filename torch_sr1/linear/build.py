@@ -117,19 +117,18 @@ class Build:
             return Failure.NO_CURVATURE
         if not is_explained or math.isnan(curvature):
             return Failure.UNEXPLAINED
+        d = self._sighting.layout.columns
+        W, seen = self._W[1, :, :d], ridge.clone()
+        implied = (of_rows[1, :, :d] * W).abs_().sum() / W.square().sum() * IMPLIED_RIDGE
+        ridge[:d] = seen[:d].where(seen[:d] > 0, implied.nan_to_num_(0, 0, 0))
         shift = None
         if shifting_ranks == 1:
-            # Without a ridge the loss is flat that way, and any modest size will do.
-            shift = 1 / _positive(ridge.where(ridge > 0, squares / outputs))
-
+            # Without a penalty the loss is flat that way, and any modest size will do.
+            shift = 1 / _positive(seen.where(seen > 0, squares / outputs + ridge))
         if outputs > 1:
             shares = (totals / total).clamp_(min=FLOOR).view(-1, *[1] * (moments.ndim - 1))
             pooled = moments.sum(0)
             moments.mul_(1 - SHARED).addcmul_(pooled, shares, value=SHARED)
-        d = self._sighting.layout.columns
-        W = self._W[1, :, :d]
-        implied = (of_rows[1, :, :d] * W).sum() / W.square().sum() * -IMPLIED_RIDGE
-        ridge[:d].clamp_(min=implied.nan_to_num_(0, 0, 0))
         # Rounding may leave a sum over the rows indefinite by up to this share.
         floor = max(FLOOR, whole * c * torch.finfo(self._dtype).eps)
         # A constant column is zero once it is centred, so its floor comes from its mean.
