@@ -147,3 +147,24 @@ def test_a_valley_between_large_parameters_that_cancel_is_not_unbounded():
     name = "lifetime, counts of 3000 over 0.05, ones"
     fit = next(fit for fit in curve_fits() if fit.name == name).to(torch.float32)
     assert paper(Case(fit.loss, None), fit.start)[0] is not Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("form", ["default", "batch"])
+@pytest.mark.parametrize(
+    "dtype",
+    [
+        torch.float64,
+        pytest.param(
+            torch.float32,
+            marks=pytest.mark.xfail(strict=True, reason="straight probes leave a curved valley"),
+        ),
+    ],
+    ids=["64", "32"],
+)
+def test_a_curved_valley_is_followed_to_its_floor(form, dtype):
+    def fun(x):
+        return 1 + 1e3 * (x[1] - x[0] ** 2) ** 2 + 1e-3 * (x[0] - 3) ** 2
+
+    for start in (1, 5):
+        case = Case(fun, [start, start**2], loss=1, noises=10)
+        assert_right(case, *FORMS[form](case, torch.tensor(case.start, dtype=dtype)))

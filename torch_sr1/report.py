@@ -1,5 +1,6 @@
 """What a run tells its caller: why it stopped, where, and at what cost."""
 
+import dataclasses
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, cast
@@ -91,11 +92,11 @@ _MESSAGES = {
         "its sign and `maximize`."
     ),
     Status.STALLED: (
-        "The run has stalled where the loss may still be lowered. With a line search, rounding "
-        "hides the answer in a narrow valley: centre the columns of the data, drop parameters that "
-        "the data leave undetermined, or go from float32 to float64. A kink of ReLU, abs or max "
-        "stalls a run too: a smooth function in its place lets it converge. With unit steps, use a "
-        "line search, or rescale the problem and L."
+        "The run has stalled where the loss may still be lowered. If the model has a kink, as of "
+        "ReLU, abs or max, that is the likely cause: a smooth function in its place lets the run "
+        "converge. Otherwise rounding hides the answer in a narrow valley: centre the columns of "
+        "the data, drop parameters that the data leave undetermined, or go from float32 to "
+        "float64. With unit steps, use a line search, or rescale the problem and L."
     ),
     Status.CALLBACK: "The callback stopped the run. Call again to carry on.",
 }
@@ -129,6 +130,8 @@ class Report:
         check_evaluations: How many of the evaluations went into checks.
         preconditioned: Whether the model was seen to be linear, in this call or an earlier one, and
             the inverse Hessian was restarted from its rows. `restarts` does not count that.
+        details: What the printed report says of this run alone: which parameters are without
+            effect, and which of torch's settings may have caused a failure. It is for reading.
 
     Example:
         >>> import torch
@@ -153,6 +156,7 @@ class Report:
     without_effect: int = field(default=0, kw_only=True)
     check_evaluations: int = field(default=0, kw_only=True)
     preconditioned: bool = field(default=False, kw_only=True)
+    details: str = field(default="", kw_only=True)
 
     @property
     def converged(self) -> bool:
@@ -163,10 +167,9 @@ class Report:
         return {**vars(self), "format_version": _FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Format 4 lacks `preconditioned`, format 3 the check's counts too, format 2 its figures,
-        # and format 1 a version.
-        fields: dict[str, Any] = {"predicted_decrease": None, "noise": None}
-        fields |= {"without_effect": 0, "check_evaluations": 0, "preconditioned": False} | state
+        # An older format lacks fields at the end, which have defaults. Format 1 has no version.
+        fields: dict[str, Any] = {f.name: f.default for f in dataclasses.fields(self) if f.kw_only}
+        fields |= state
         if (version := fields.pop("format_version", 1)) > _FORMAT_VERSION:
             raise ValueError(f"this report has format version {version}. Upgrade torch_sr1.")
         vars(self).update(fields)
@@ -179,6 +182,7 @@ class Report:
             checked = f"  predicted decrease {decrease:.2g} {sign} noise {noise:.2g}\n"
         if self.without_effect:
             checked += f"  parameters without effect: {self.without_effect}. {_WITHOUT_EFFECT}\n"
+        checked += "".join(f"  {line}\n" for line in self.details.splitlines())
         return (
             f"{verdict} ({self.status.name}). {self.status.message}\n"
             f"  loss {self.loss:.12g}, gradient norm {self.grad_norm:.3g}\n"

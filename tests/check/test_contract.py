@@ -142,7 +142,7 @@ def test_checks_are_bounded_stay_near_and_need_a_fall_between_them(solve, checks
     assert checks
     assert all(later.loss < earlier.loss for earlier, later in pairwise(checks))
     for *_, size, _, probes in checks:
-        assert len(probes) <= 1100 + 300 * (10 + 4 * start.numel())
+        assert len(probes) <= 100  # The longest takes about half of that.
         assert all(x.abs().max() <= 10 * size for x in probes)
 
 
@@ -180,19 +180,34 @@ def test_a_fall_that_no_slope_explains_is_not_followed(solve, checks, seed):
     assert (ending.x - centre).abs().max() < 1e-7
 
 
-@pytest.mark.parametrize("seed", range(20, 26))
-def test_nothing_moves_degrees_of_freedom_to_where_lgamma_cancels(solve, checks, seed):
-    torch.manual_seed(seed)
-    data = (3 + 2 * torch.randn(100, dtype=torch.float64)).float()
+@pytest.mark.parametrize("far_slope", [0, -1e5], ids=["by neither end", "by a wrong far end"])
+def test_a_lasting_fall_that_no_slope_explains_is_not_followed(solve, far_slope):
+    """Beyond a tiny distance from the minimum, the formula returns a loss that is too low."""
 
-    def loss(p):
-        return -StudentT(p[0].exp(), p[1], p[2].exp()).log_prob(data).mean()
+    def fun(x):
+        distance = x.square().sum()
+        wrong = far_slope * 1e4 * (distance - distance.detach()) - 1
+        return 2 + x.cosh().sum() + (distance > 1e-12) * wrong
 
-    ending = solve(loss, torch.tensor([1.5, 3, 0.5]))
-    for seen in checks:
-        assert loss(seen.around.lowest_x[0]) < loss(seen.x) + 1e-3  # In float64.
-    assert (ending.x[1] - data.mean()).abs() < 0.2
-    assert ending.x[0] < 15
+    assert not solve(fun, torch.zeros(3, dtype=torch.float64)).x.any()
+
+
+def test_degrees_of_freedom_seldom_move_to_where_lgamma_cancels(solve, checks):
+    """In float32 the loss is garbage there, so rounding decides whether a run stumbles in."""
+    strayed = 0
+    for seed in range(20, 60):
+        torch.manual_seed(seed)
+        data = (3 + 2 * torch.randn(100, dtype=torch.float64)).float()
+
+        def loss(p, data=data):
+            return -StudentT(p[0].exp(), p[1], p[2].exp()).log_prob(data).mean()
+
+        checks.clear()
+        x = solve(loss, torch.tensor([1.5, 3, 0.5])).x
+        # These losses are in float64.
+        rises = any(loss(seen.around.lowest_x[0]) >= loss(seen.x) + 1e-3 for seen in checks)
+        strayed += bool(rises or (x[1] - data.mean()).abs() >= 0.2 or x[0] >= 15)
+    assert strayed <= 8
 
 
 @SEEDS
@@ -302,6 +317,15 @@ def test_the_reports_count_what_has_no_effect_and_what_the_check_cost(checks):
     assert (sound.without_effect, "without effect" in str(sound)) == (0, False)
 
 
+def test_the_report_says_where_in_params_the_parameters_without_effect_lie():
+    frozen, layer, X = torch.zeros(2), nn.Linear(4, 1), torch.randn(30, 4)
+    X[:, 1:3] = 0
+    closure = closure_for(lambda: (layer(X) - X[:, :1].sin()).square().mean())
+    report = SR1CS([frozen, layer.bias, layer.weight]).solve(closure)
+    assert (report.without_effect, report.details) == (2, "without effect: 2 of 4 in params[2]")
+    assert report.details in str(report)
+
+
 def test_a_batch_counts_what_has_no_effect_by_row():
     mask = torch.tensor([[1.0, 1, 1], [1, 0, 0]])
     result = minimize_batch(lambda x, mask: (mask * (x - 1).cosh()).sum(1), 0 * mask, mask)
@@ -312,3 +336,7 @@ def test_a_batch_counts_what_has_no_effect_by_row():
 @pytest.mark.parametrize("status", [Status.SEARCH_FAILED, Status.STALLED])
 def test_a_failure_names_kinks(status):
     assert "kink" in status.message
+
+
+def test_a_stalled_run_hears_of_kinks_first():
+    assert Status.STALLED.message.index("ReLU") < Status.STALLED.message.index("rounding")

@@ -29,6 +29,8 @@ class Facts(NamedTuple):
     has_scaling: Tensor
     """False if every probe of the scaling has left the domain."""
     is_in_a_valley: Tensor
+    is_hidden_by_rounding: Tensor
+    """Whether rounding has kept Newton's step from being measured."""
     has_wrong_slopes: Tensor
     """Whether the losses contradict the slopes: the gradient is wrong, or the loss is noisy."""
     is_not_smooth: Tensor
@@ -57,18 +59,26 @@ def decide(facts: Facts) -> Decision:
     decrease = facts.predicted.maximum(facts.fall).masked_fill_(
         is_blocked | is_unpredictable, torch.inf
     )
-    passes = decrease <= facts.noise
+    is_unknown = facts.is_hidden_by_rounding & (decrease <= facts.noise)
+    passes = decrease.masked_fill_(is_unknown, torch.inf) <= facts.noise
 
     # Each line overrules those before it.
     code = torch.full_like(passes, code_of(Status.SEARCH_FAILED), dtype=torch.long)
-    is_hidden = facts.is_in_a_valley & ~(facts.has_wrong_slopes | is_unpredictable)
-    code.masked_fill_(is_hidden, code_of(Status.STALLED))
+    is_hidden = (facts.is_in_a_valley | facts.is_hidden_by_rounding) & ~(
+        facts.has_wrong_slopes | is_unpredictable
+    )
+    code.masked_fill_(is_hidden | is_unknown, code_of(Status.STALLED))
     code.masked_fill_(is_blocked, code_of(Status.NON_FINITE))
     code.masked_fill_(passes, code_of(Status.PRECISION_LIMIT))
     code.masked_fill_(facts.has_no_minimum, code_of(Status.UNBOUNDED))
 
     # After a plateau H must learn the units anew. At a saddle they would be a poor start.
-    restarts = ~(facts.predicted <= facts.noise) | facts.is_not_smooth | facts.has_left_a_plateau
+    restarts = (
+        ~(facts.predicted <= facts.noise)
+        | facts.is_not_smooth
+        | facts.has_left_a_plateau
+        | is_unknown
+    )
     gains_little = facts.fall <= WORTH_A_RESTART * facts.loss.abs()
     is_futile = facts.has_wrong_slopes & facts.has_failed_before & gains_little
     return Decision(

@@ -15,7 +15,7 @@ from .solver import solve
 TRIALS, BACKTRACK = 4, 0.25
 # A line has levelled off when its slope has fallen to this share.
 LEVEL = 1 / 16
-# How often the step is taken anew, without the parameters that a bound stopped at once.
+# How often the step is taken anew, without the parameters that a bound or a tail has stopped.
 ACTIVE_SETS = 3
 # On a tail, or between kinks, the loss falls further than predicted. So a prediction above this
 # share of the noise is put to the test.
@@ -30,6 +30,7 @@ class Newton(NamedTuple):
     predicted: Tensor
     """The decrease. It is NaN if the step leads out of the loss's domain."""
     is_in_a_valley: Tensor
+    has_stopped_on_rounding: Tensor
 
 
 def newton_step(
@@ -44,34 +45,45 @@ def newton_step(
     to_bounds, held = steps_to_bounds(around, scaling)
     held, is_saturated = held | scaling.is_idle, has_any(scaling.is_saturated)
     step = predicted = around.zeros
+    has_stopped = around.no_rows
     for _ in range(ACTIVE_SETS):
         hessian = yield from scaled_hessian(around, scaling, held, wanted)
-        new, gain = yield from solve(hessian, H, is_saturated, iterations, wanted)
+        new, gain, stops = yield from solve(hessian, H, is_saturated, iterations, wanted)
         step = new.add_(to_bounds).where(wanted, step)
         predicted = (gain - dot(around.gradient, to_bounds)).where(wanted, predicted)
+        has_stopped = stops.where(wanted, has_stopped)
         del hessian, new
         is_tested = wanted & (predicted > usual_noise.minimum(NEAR_THE_NOISE * around.noise))
-        if around.any(is_tested):
-            predicted = yield from _backtrack(around, step, predicted, scaling.target, is_tested)
-        if around.box is None:
+        if not around.any(is_tested):
             break
-        # The box deflects the step, and in a narrow valley only its straight part descends.
-        shares = (around.box.room(around.x, step) / step.abs()).masked_fill_(held, torch.inf)
-        share = shares.nan_to_num_(torch.inf).amin(1, keepdim=True)
-        wanted = wanted & (predicted > around.noise) & (share < 1) & ~around.has_lower_point
-        yield from around.probe(step * share, wanted)
-        if not around.any(wanted := wanted & ~around.has_lower_point):
+        predicted, stopped = yield from _backtrack(
+            around, step, predicted, scaling.target, is_tested
+        )
+        wanted = wanted & (predicted > around.noise) & ~around.has_lower_point
+        if around.box is not None:
+            # The box deflects the step, and in a narrow valley only its straight part descends.
+            shares = (around.box.room(around.x, step) / step.abs()).masked_fill_(held, torch.inf)
+            share = shares.nan_to_num_(torch.inf).amin(1, keepdim=True)
+            yield from around.probe(step * share, wanted & (share < 1))
+            stopped = stopped | ((share < 1) & (shares <= share.maximum(around.noise / predicted)))
+        if not around.any(wanted := wanted & has_any(stopped & ~held) & ~around.has_lower_point):
             break
-        held = held | (shares <= share.maximum(around.noise / predicted))
+        held = held | stopped
     scaled = step / scaling.steps
     is_soft = -dot(around.gradient, step) < VALLEY * (dot(scaled, scaled) * scaling.target)
-    return Newton(step, predicted, is_soft | (around.fall > NEAR_THE_NOISE * predicted))
+    return Newton(
+        step, predicted, is_soft | (around.fall > NEAR_THE_NOISE * predicted), has_stopped
+    )
 
 
 def _backtrack(
     around: Surroundings, step: Tensor, predicted: Tensor, target: Tensor, wanted: Tensor
-) -> Probing[Tensor]:
-    """Try the step until the loss is clearly lower. Return the prediction, corrected."""
+) -> Probing[tuple[Tensor, Tensor]]:
+    """Try the step until the loss is clearly lower.
+
+    Return the corrected prediction, and the parameters whose slopes have levelled off.
+    """
+    on_a_tail = around.no_rows
     is_small, is_outside = predicted <= around.noise, around.no_rows
     # The slope along Newton's step is twice its predicted decrease.
     length = (CLEAR_DECREASE * around.noise / (2 * predicted)).where(is_small, 1.0)
@@ -81,7 +93,9 @@ def _backtrack(
         is_outside = probe.change.isnan().where(wanted, is_outside)
         # A tail levels off, and has then fallen by less than its parabola.
         is_level = (probe.end_slope.abs() < -LEVEL * probe.start_slope) & (probe.change < 0)
-        is_level &= predicted <= target  # Beyond that, the solver has stopped early.
+        on_a_tail = on_a_tail | (is_level & (probe.gradient.abs() < LEVEL * around.gradient.abs()))
+        # Beyond the target the solver has stopped early, so the other parameters may hold more.
+        is_level &= predicted <= target
         predicted = predicted.minimum(-probe.change).where(is_level, predicted)
         wanted = wanted & ~((probe.change < -around.noise) & around.has_lower_point)
         length = length * probe.share * torch.where(is_small, 1 / 2, BACKTRACK)
@@ -89,7 +103,7 @@ def _backtrack(
         if not around.any(wanted := wanted & (~is_small | (length >= 1))):
             break
     # With a small decrease, the minimum may lie that near the edge of the domain.
-    return predicted.masked_fill(is_outside & ~is_small, torch.nan)
+    return predicted.masked_fill(is_outside & ~is_small, torch.nan), on_a_tail
 
 
 def steps_to_bounds(around: Surroundings, scaling: Scaling) -> tuple[Tensor, Tensor]:

@@ -25,6 +25,8 @@ CURVED_SHARE = 0.01
 REPEATABLE = 1 / 30
 # Those jumps are at most this many roundings of the terms, whose size is that of x'Hessian x.
 MOST_ROUNDINGS = 1000
+# Weights cancel each other if zeroing them one by one would cost this many times more than at once.
+CANCELLING = 1000
 
 
 def measured_noise(
@@ -54,6 +56,23 @@ def measured_noise(
     return torch.where(
         is_large, NOISE_OVER_JUMPS * on_both_sides, (NOISE_OVER_JUMPS * of_a_pair).minimum(ceiling)
     )
+
+
+def are_weights_too_large(
+    around: Surroundings, scaling: Scaling, usual_noise: Tensor, wanted: Tensor
+) -> Probing[Tensor]:
+    """Whether weights that cancel each other cause a noise that is large beside all that they gain.
+
+    From a random start on a column of timestamps, a softmax keeps a huge shift of all its scores.
+    The noise that this causes is no excuse, and weights of zero may well be the better point.
+    """
+    if not around.any(wanted := wanted & (around.noise > usual_noise)):
+        return wanted
+    move = -around.x * ~around.has_zero_slope
+    one_by_one = dot(move / scaling.steps, move / scaling.steps) * scaling.target
+    at_zero = yield from around.probe(move, wanted, Evidence.ALWAYS)
+    is_large = around.noise > math.sqrt(around.eps) * at_zero.change
+    return wanted & is_large & (one_by_one > CANCELLING * at_zero.change.maximum(around.noise))
 
 
 def _could_be_rounding(around: Surroundings, jump: Tensor, wanted: Tensor) -> Probing[Tensor]:

@@ -10,13 +10,16 @@ from .scaling import Scaling
 # The search takes this many steps. Each is a probe of this length, in the scaling's steps: at a
 # saddle many parameters act only at a higher order, which short probes leave out.
 MAX_STEPS, LENGTH = 8, 1 / 16
+# Two parameters count as equal within this many roundings. Farther apart, their gradient has a part
+# along the way down from the saddle, which Newton's step finds.
+SAME_ROUNDINGS = 64
 
 
 def leave_a_saddle(
     around: Surroundings, scaling: Scaling, held: Tensor, wanted: Tensor
 ) -> Probing[None]:
     """Conjugate gradients from a random vector go on until a direction curves downward."""
-    if not around.any(wanted := wanted & _may_be_symmetric(around, ~held)):
+    if not around.any(wanted := wanted & _may_be_symmetric(around, scaling.steps, ~held)):
         return
     hessian = yield from scaled_hessian(around, scaling, held, wanted)
     error, length = around.eps**0.25 * LENGTH, torch.full_like(around.loss, LENGTH)
@@ -40,11 +43,17 @@ def leave_a_saddle(
         yield from around.probe(move * sign, (found < 0) & ~around.has_lower_point)
 
 
-def _may_be_symmetric(around: Surroundings, free: Tensor) -> Tensor:
+def _may_be_symmetric(around: Surroundings, steps: Tensor, free: Tensor) -> Tensor:
     """A gradient method stays on a saddle only if some symmetry has kept it there.
 
     Then an entry is zero, has never moved, or began with the size of another and still has it.
+    Each holds only up to rounding, since a GPU's sums vary in their last bits.
     """
     x, origin = around.x, around.origin
-    sizes = (x.abs() + origin.abs()).where(free, torch.nan).sort(1).values
-    return has_any(((x == 0) | (x == origin)) & free) | has_any(sizes[:, 1:] == sizes[:, :-1])
+    # A step is about the fourth root of eps times the distance over which its parameter matters.
+    slack = (steps * around.eps**-0.25).add_(x.abs()).mul_(SAME_ROUNDINGS * around.eps)
+    has_stayed = x.abs().minimum((x - origin).abs_()) <= slack
+    sizes, order = (x.abs() + origin.abs()).where(free, torch.nan).sort(1)
+    began_alike = origin.abs().gather(1, order).diff() == 0
+    are_alike = began_alike & (sizes.diff() <= slack.gather(1, order)[:, 1:])
+    return has_any(has_stayed & free) | has_any(are_alike)

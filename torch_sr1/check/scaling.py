@@ -32,6 +32,11 @@ MAX_ROUNDS = 24
 # A step's response is its length times the change of its entry of the gradient, over the target.
 # The step is right if that is within this factor of 1. Below the second, it has had no effect.
 RESPONSE_TOLERANCE, NO_RESPONSE = 100.0, 1e-4
+# A step whose limit has risen must reach this response. Among columns that are nearly alike, one of
+# 1 / 100 would leave it a curvature of 1e-4, and hide a narrow valley.
+LEAST_RESPONSE_FROM_BELOW = 0.25
+# The share of right steps that a random probe shows to be weak all the same.
+WEAK_BY_CHANCE = 1 / 15
 # The target is right if a probe changes it by less than this factor. It also stays this far above
 # the noise, so that the probes show more than noise.
 TARGET_MARGIN = 10.0
@@ -134,10 +139,9 @@ class _Equilibration:
             is_pinned = box.active(x, around.gradient) | (box.lower == box.upper)
             self._is_free = self._is_free & ~is_pinned
         nowhere = torch.zeros_like(x, dtype=torch.bool)
-        self._was_right = self._was_weak = (
-            nowhere  # These are for the last probe, the rest for any.
-        )
-        self._has_stayed_weak = self._had_no_effect = nowhere
+        self._least_response: Tensor | float = 1 / RESPONSE_TOLERANCE
+        self._rounds, self._weak_rounds = 0, nowhere.to(torch.uint8)
+        self._was_right = self._has_stayed_weak = self._had_no_effect = nowhere
         self.is_frozen = self.is_saturated = self.steepens = nowhere
         self.is_measured = self._loss_has_moved = self._is_unresponsive = around.no_rows
         self._is_at_a_wall = around.no_rows
@@ -157,10 +161,10 @@ class _Equilibration:
             line = Line(*(torch.where(is_inside, *pair) for pair in zip(new, line, strict=True)))
             del new  # Here and below, its vectors would add to the peak during the next probe.
             is_settled, held_back = self._correct(probe, wanted, is_inside)
-            is_real = yield from self._look_nearer(probe, is_settled, has_any(held_back))
+            real_sizes = yield from self._look_nearer(probe, is_settled, has_any(held_back))
             del probe
             if around.any(held_back):
-                is_settled &= ~(yield from self._raise_limits(held_back, is_real))
+                is_settled &= ~(yield from self._raise_limits(held_back, real_sizes))
             if not around.any(wanted := wanted & ~is_settled):
                 break
         else:
@@ -221,10 +225,16 @@ class _Equilibration:
         return response.maximum(leap.mul_(steps > FIRST_LIMIT * around.x.abs()))
 
     def _judge(self, response: Tensor, is_inside: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Which steps are wrong, which are weak for a second time, and which are at their limit."""
-        is_weak, is_strong = response < 1 / RESPONSE_TOLERANCE, response > RESPONSE_TOLERANCE
-        stays_weak, is_at_its_limit = is_weak & self._was_weak, self.steps >= self._limit
+        """Which steps are wrong, which are weak beyond chance, and which are at their limit."""
+        is_weak, is_strong = response < self._least_response, response > RESPONSE_TOLERANCE
+        self._rounds += 1
+        self._weak_rounds = (self._weak_rounds + 1) * is_weak
+        # Among n steps, chance makes some weak in this many rounds in a row, less one.
+        beyond_chance = max(2, math.ceil(math.log(response.shape[1], 1 / WEAK_BY_CHANCE)))
+        stays_weak, is_at_its_limit = self._weak_rounds >= beyond_chance, self.steps >= self._limit
         is_chance = self._was_right & (response > NO_RESPONSE)
+        if beyond_chance > 2:
+            is_chance = self._weak_rounds < min(self._rounds, beyond_chance)
         is_wrong = is_strong | (is_weak & ~is_chance & ~(stays_weak & is_at_its_limit))
         # A step that goes from weak to strong has hit a wall.
         wall = (self.steps / FAR_OVER_NEAR).maximum(FIRST_LIMIT * self.around.x.abs())
@@ -232,9 +242,8 @@ class _Equilibration:
         self._limit = self._limit.minimum(wall).where(has_hit_a_wall, self._limit)
 
         # Another parameter's step that is too long makes this one's seem longer than it is.
-        is_right = response * RESPONSE_TOLERANCE > largest_of(response).clamp(min=1).sqrt()
+        is_right = response > self._least_response * largest_of(response).clamp(min=1).sqrt()
         self._was_right = (is_right & ~is_strong).where(is_inside, self._was_right)
-        self._was_weak = is_weak
         self._has_stayed_weak = self._has_stayed_weak | stays_weak
         self._had_no_effect = self._had_no_effect | (response < NO_RESPONSE)
         return is_wrong, stays_weak, is_at_its_limit
@@ -250,23 +259,26 @@ class _Equilibration:
         return is_unmoved
 
     def _look_nearer(self, far: Probe, is_settled: Tensor, wanted: Tensor) -> Probing[Tensor]:
-        """Repeat a part of the probe. Return the entries of the gradient that are no mere rounding.
+        """Repeat a part of the probe, to tell the gradient's entries from their rounding.
+
+        Return the larger of each entry's size and its change, or zero if both may be rounding.
 
         A step may also seem right because it reaches a plateau's edge, which is no parabola.
         """
         around, (of_curvature, of_noise) = self.around, PARABOLA_TOLERANCE
         is_bent = far.bend > of_curvature * far.curvature.abs() + of_noise * around.noise
         if not around.any(wanted := wanted | (is_bent := is_bent & is_settled)):
-            return wanted
+            return around.zeros
         near = yield from around.probe((far.x - around.x) / FAR_OVER_NEAR, wanted)
         little, much = (probe.gradient - around.gradient for probe in (near, far))
         is_steady = (little.abs() + much.abs()) * FAR_OVER_NEAR < around.gradient.abs()
         proportion = little.mul_(FAR_OVER_NEAR).div_(much)
         is_sudden = (proportion.abs() < 1 / FAR_OVER_NEAR) | self._had_no_effect
         around.mark_plateau(is_bent & is_sudden)
-        return is_steady | (proportion.log_().abs_() < -math.log(PROPORTION_TOLERANCE))
+        is_real = is_steady | (proportion.log_().abs_() < -math.log(PROPORTION_TOLERANCE))
+        return much.abs_().maximum(around.gradient.abs()).mul_(is_real)
 
-    def _raise_limits(self, chosen: Tensor, is_real: Tensor) -> Probing[Tensor]:
+    def _raise_limits(self, chosen: Tensor, real_sizes: Tensor) -> Probing[Tensor]:
         """Move these parameters downhill alone, a little and then by their whole steps.
 
         The gradient of a column in tiny units stays the same, or changes in proportion, so its
@@ -279,9 +291,10 @@ class _Equilibration:
         far = yield from around.probe(move, wanted)
         change, expected = far.gradient - slope, near.mul_(FAR_OVER_NEAR)
         rises = (change - expected).abs_() < PROPORTION_TOLERANCE * change.abs()
-        rises |= is_real & (change.abs() < PROPORTION_TOLERANCE * slope.abs())
+        rises |= change.abs() < PROPORTION_TOLERANCE * real_sizes
         rises &= chosen & far.change.isfinite()
         self._limit = self._limit.maximum(self.steps * rises * FAR_OVER_NEAR)
+        self._least_response = torch.where(rises, LEAST_RESPONSE_FROM_BELOW, self._least_response)
         around.trust(self._limit)
         is_steeper = (change / slope > STEEPER) & (change / expected > 1) & chosen & ~rises
         self.steepens = self.steepens | is_steeper

@@ -13,7 +13,7 @@ from ..report import Status
 from . import slopes
 from .decide import Decision, Facts, code_of, decide
 from .newton import NEAR_THE_NOISE, newton_step, steps_to_bounds
-from .noise import measured_noise
+from .noise import are_weights_too_large, measured_noise
 from .plateau import leave_a_plateau
 from .probe import Probing, Surroundings, largest_of
 from .ray import has_no_minimum
@@ -103,14 +103,16 @@ def _measure(
     del line  # Here and below, a vector that is kept would add to the peak of memory.
 
     wanted_here = wanted & scaling.is_measured
-    step, predicted, is_in_a_valley = yield from newton_step(
+    step, predicted, is_in_a_valley, is_hidden = yield from newton_step(
         around, scaling, run.H, run.iterations, usual_noise, wanted_here
     )
     may_pass = wanted_here & (predicted <= around.noise)
     is_not_smooth |= yield from slopes.has_kink(around, scaling.steps, step, predicted, may_pass)
     del step
+    is_not_smooth |= yield from slopes.has_no_gradient(around, may_pass)
     has_left_a_plateau = yield from leave_a_plateau(around, scaling, wanted)
-    may_pass &= ~(is_not_smooth | around.has_lower_point)
+    is_hidden = is_hidden | (yield from are_weights_too_large(around, scaling, usual_noise, wanted))
+    may_pass &= ~(is_not_smooth | is_hidden | around.has_lower_point)
 
     held = scaling.is_idle
     if around.box is not None:
@@ -121,7 +123,14 @@ def _measure(
     is_random = yield from slopes.is_random(around, may_pass & has_wrong_slopes)
     facts = Facts(
         *(around.loss, around.noise, predicted, around.fall, scaling.is_measured, is_in_a_valley),
-        *(has_wrong_slopes, is_not_smooth, is_random, has_left_a_plateau, around.no_rows),
+        *(
+            is_hidden,
+            has_wrong_slopes,
+            is_not_smooth,
+            is_random,
+            has_left_a_plateau,
+            around.no_rows,
+        ),
         run.has_failed_before,
     )
     return facts, scaling, (scaling.is_idle | around.is_on_a_plateau) & wanted

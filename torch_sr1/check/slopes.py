@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .probe import Evidence, Probing, Surroundings, dot
+from .probe import Evidence, Probing, Surroundings, dot, random_shares
 from .scaling import Line
 
 # Over a probe this much shorter, a smooth slope changes as much less. At a kink it changes alike.
@@ -37,7 +37,20 @@ def has_kink(
     curvature = (yield from around.probe(move, wanted)).curvature
     # On a tail the slope changes as suddenly, but only levels off.
     near_slope = (yield from around.probe(move * KINK_PROBE, wanted)).end_slope
-    return near_slope / KINK_PROBE > (curvature / 2).maximum(around.noise)
+    near_slope = near_slope / KINK_PROBE
+    # Where the slope has fallen again at the far end, the long probe has reached a plateau.
+    return (near_slope > (curvature / 2).maximum(around.noise)) & (near_slope < 2 * curvature)
+
+
+def has_no_gradient(around: Surroundings, wanted: Tensor) -> Probing[Tensor]:
+    """Whether the whole gradient has been zero at every probe, though the loss falls nearby."""
+    falls = around.no_rows
+    if around.any(wanted := wanted & around.has_zero_slope.all(1, keepdim=True)):
+        move = random_shares(around.x, seed=0) * (around.eps**0.25 * around.size)
+        for sign in (1, -1):
+            probe = yield from around.probe(move * sign, wanted, Evidence.NEVER)
+            falls = falls | (probe.change < -around.noise)
+    return falls
 
 
 def is_random(around: Surroundings, wanted: Tensor) -> Probing[Tensor]:

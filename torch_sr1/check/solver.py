@@ -6,6 +6,7 @@ the scaling covers every direction in which it is too small.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +24,9 @@ SOFT = 1e-8
 # The same after the first steps, if some weights are saturated: their rows are fitted exactly. They
 # leave a residual that hides no decrease, and that hundreds of steps would hardly reduce.
 SOFT_BESIDE_SATURATION = 4e-5
+# Where rounding stops the solver sooner, the residual must still be safe at this curvature. It is
+# that of a year beside an intercept.
+SOFT_UNDER_ROUNDING = 1e-6
 # Rounding makes conjugate gradients take several times their n steps.
 FIRST_STEPS, STEPS_PER_PARAMETER, MAX_STEPS = 10, 4, 600
 # Their steps have become costly beyond both this number and this share of the run's iterations.
@@ -41,14 +45,21 @@ STRETCHES = 4
 SATURATED_PROBE = 1 / 16
 
 
+class Solution(NamedTuple):
+    step: Tensor
+    decrease: Tensor
+    """NaN if the probes leave the domain."""
+    has_stopped_on_rounding: Tensor
+    """Whether rounding has stopped the solver while its residual may still hide a decrease."""
+
+
 def solve(
     hessian: ScaledHessian,
     H: Callable[[Tensor], Tensor],
     is_saturated: Tensor,
     iterations: Tensor,
     wanted: Tensor,
-) -> Probing[tuple[Tensor, Tensor]]:
-    """The step and its predicted decrease, which is NaN if the probes leave the domain."""
+) -> Probing[Solution]:
     around, steps, target = hessian.around, hessian.steps, hessian.target
 
     most, count = min(FIRST_STEPS + STEPS_PER_PARAMETER * steps.shape[1], MAX_STEPS), 0
@@ -71,6 +82,7 @@ def solve(
     least, step, decrease = solver.residual, torch.zeros_like(steps), torch.zeros_like(target)
     first = usual = torch.where(is_saturated, SATURATED_PROBE, 1.0).to(target)
     enough, softest = (CLEAR_FAILURE * around.noise / target).clamp(max=1), torch.ones_like(target)
+    has_stopped = around.no_rows
     for count in range(most + 1):
         soft = torch.where(is_saturated & (count >= FIRST_STEPS), SOFT_BESIDE_SATURATION, SOFT)
         # Along a curvature below this, the residual would hide more than the noise.
@@ -92,14 +104,21 @@ def solve(
         gained = decrease + length * (descent - curvature * length / 2)
         # Products that are mostly rounding go on promising more than even the gradient does.
         by_slope = -dot(around.gradient * steps, step.addcmul(solver.direction, length)) / target
-        wanted = wanted & ~((gained > by_slope) & (curvature > 0) & (count >= FIRST_STEPS))
+        is_rounding = (gained > by_slope) & (curvature > 0) & (count >= FIRST_STEPS)
+        has_stopped = has_stopped | (wanted & (is_rounding | (curvature <= 0)))
+        wanted = wanted & ~is_rounding
         step.addcmul_(solver.direction, length.where(wanted, 0.0))
         decrease = gained.where(wanted, decrease)
         solver.advance(product, length, wanted := wanted & (curvature > 0))
         del product  # It would add to the peak during the next probe.
         least = _shortest_mixture(least, solver.residual)
     # What is left of the residual is worth at least this, since curvatures are about 1.
-    return step.mul_(steps), (decrease + dot(least, least) / 2) * target
+    rest = dot(least, least) * target / 2
+    return Solution(
+        step.mul_(steps),
+        decrease * target + rest,
+        has_stopped & (rest > soft.clamp(min=SOFT_UNDER_ROUNDING) * around.noise),
+    )
 
 
 def _measure(

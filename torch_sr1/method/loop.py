@@ -9,6 +9,7 @@ from ..curvature.blocks import Blocks
 from ..curvature.start import Seed, Units
 from ..linear.restarts import Restarts
 from ..options import Options
+from ..problem.advice import where_without_effect
 from ..problem.objective import Objective, Point
 from ..report import Report, Status
 from .direction.descent import Descent
@@ -170,6 +171,10 @@ class Loop:
         ending = self._state.ending
         is_checked = ending.status is not None and ending.checked_status is not None
         is_checked &= status not in (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
+        without_effect = ending.without_effect if is_checked else []
+        details = []
+        if any(without_effect):
+            details.append(where_without_effect(self._objective.flat, without_effect))
         return Report(
             status=status,
             loss=self._objective.sign * self._state.point.loss,
@@ -182,7 +187,8 @@ class Loop:
             restarts=self._restarts,
             predicted_decrease=ending.predicted_decrease if is_checked else None,
             noise=ending.noise if is_checked else None,
-            without_effect=ending.without_effect if is_checked else 0,
+            without_effect=sum(without_effect),
             check_evaluations=self._check_evaluations,
             preconditioned=self._state.schedule.was_used,
+            details="\n".join(details),
         )

@@ -51,7 +51,7 @@ def _schema(n: int) -> Record:
         judged_under=[PLAIN],
         **dict.fromkeys(("predicted_decrease", "noise", "size_at_last_gain"), Nullable(NUMBER)),
         refused_a_step=FLAG,
-        without_effect=COUNT,
+        without_effect=[COUNT],
         checked_status=Nullable(Choice(Status)),
         loss_to_beat=NUMBER,
         loss_at_ray=NUMBER,

@@ -58,8 +58,9 @@ class Ending:
     """The options under which `status` was reached. If they change, the run may go on."""
     predicted_decrease: float | None = None
     noise: float | None = None
-    without_effect: int = 0
-    """What the last check found, for the report of a run that ends with its status."""
+    without_effect: list[int] = field(default_factory=list)
+    """What the last check found, for the report of a run that ends with its status. The entries
+    without effect are counted for each trained parameter."""
     checked_status: Status | None = None
     loss_to_beat: float = math.inf
     """A run that stalls again above this loss ends with `checked_status`, and no other check."""
@@ -238,14 +239,15 @@ class Verdict:
         return finding
 
     def _on_check(self, point: Point, finding: Finding, lowest: Point) -> Order:
-        ending, count = self.ending, finding.without_effect.sum()
-        parts = *finding.decision, finding.noise, count, finding.fall_for_another_check
-        code, predicted, restarts, goes_on, noise, without_effect, fall = self.objective.read(
+        ending, sizes = self.ending, self.objective.flat.sizes
+        counts = (part.sum() for part in finding.without_effect[0].split(sizes))
+        parts = *finding.decision, finding.noise, finding.fall_for_another_check, *counts
+        code, predicted, restarts, goes_on, noise, fall, *without_effect = self.objective.read(
             *(part.reshape(()).to(point.x.dtype) for part in parts)
         )
         ending.checked_status, ending.loss_to_beat = STATUSES[int(code)], point.loss - fall
         ending.predicted_decrease, ending.noise = predicted, noise
-        ending.without_effect = int(without_effect)
+        ending.without_effect = list(map(int, without_effect))
         if self.options.line_search_fn is not None:
             if goes_on:
                 return self._go_on(point, lowest, finding.units[0] if restarts else None)

@@ -1,0 +1,130 @@
+"""Fits whose decrease is hidden from the check by rounding, a symmetry or a missing gradient."""
+
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional
+
+from torch_sr1 import SR1CS, Status, minimize, minimize_batch
+
+from ..helpers import bowl, closure_for
+
+
+def fitted(X, labels, dtype=torch.float32, from_zero=False):
+    """The report and the loss in float64. The rows are not used, so the check is on its own."""
+    model = nn.Linear(X.shape[1], int(labels.max()) + 1, dtype=dtype)
+    for p in model.parameters():
+        p.data *= not from_zero
+    closure = closure_for(lambda: functional.cross_entropy(model(X.to(dtype)), labels))
+    report = SR1CS(model.parameters(), precondition=False).solve(closure, max_iter=1000)
+    return report, functional.cross_entropy(model.double()(X.to(dtype).double()), labels).item()
+
+
+def softmax_fits(scales, offsets, count):
+    """Each one's report, and its loss's excess over the minimum."""
+    for seed in range(count):
+        torch.manual_seed(seed)
+        Z = torch.randn(200, len(scales), dtype=torch.float64)
+        labels = (Z @ torch.randn(len(scales), 3).double() / 2 + torch.randn(200, 3)).argmax(1)
+        report, loss = fitted(Z * torch.tensor(scales) + torch.tensor(offsets), labels)
+        yield report, loss / fitted(Z, labels, torch.float64)[1] - 1
+
+
+def test_a_year_that_was_never_fitted_is_not_converged():
+    fits = list(softmax_fits([3, 2e5, 15, 1], [2015, 7e5, 45, 0], 16))
+    too_high = [report.status for report, excess in fits if excess > 2e-3]
+    assert too_high.count(Status.PRECISION_LIMIT) <= 1
+    assert too_high.count(Status.STALLED) >= 0.7 * len(too_high) > 0
+
+
+def test_a_random_start_on_timestamps_is_left_for_weights_of_zero():
+    fits = list(softmax_fits([3e7, 15, 1], [1.7e9, 45, 0], 10))
+    assert not any(report.converged and excess > 2e-3 for report, excess in fits)
+    assert sum(excess < 2e-3 for _, excess in fits) >= 7
+
+
+def test_a_year_beside_its_square_seldom_converges_unfitted():
+    false = 0
+    for seed in range(12):
+        torch.manual_seed(seed)
+        year = torch.randint(1990, 2021, (600,)).double()
+        y = torch.bernoulli((0.5 - ((year - 2005) / 8) ** 2).sigmoid()).float()
+        X = torch.stack([year, year**2, year**0], 1).float()
+
+        def loss(w, X=X, y=y):
+            return functional.binary_cross_entropy_with_logits(X @ w, y)
+
+        result = minimize(loss, torch.zeros(3), precondition=False)
+        # Without the square's own effect, the loss is about 0.1 higher.
+        false += result.converged and result.loss > 0.62
+    assert false <= 4
+
+
+@pytest.mark.parametrize("start", [0.0, 3.0])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
+def test_a_gradient_that_is_wiped_does_not_pass_for_a_minimum(start, dtype):
+    x0 = torch.full((3,), start, dtype=dtype)
+
+    def wiped(x):
+        return bowl(x.detach()) + 0 * x.sum()
+
+    alone, batch = minimize(wiped, x0), minimize_batch(lambda x: wiped(x[0])[None], x0[None])
+    assert alone.status is batch.status[0] is Status.SEARCH_FAILED
+    assert torch.equal(alone.x, x0)
+    assert minimize(lambda x: 1 + 0 * x.sum(), x0).converged
+
+
+class VaryingLastBit(torch.autograd.Function):
+    """The identity, with a gradient such as atomic sums give."""
+
+    @staticmethod
+    def forward(context, x):
+        return x.clone()
+
+    @staticmethod
+    def backward(context, gradient):
+        return gradient * (
+            1 + torch.finfo(gradient.dtype).eps * torch.randint_like(gradient, -1, 2)
+        )
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
+def test_a_saddle_is_left_though_its_symmetry_holds_only_up_to_rounding(dtype):
+    data = torch.cat([torch.linspace(-2, -0.5, 30), torch.linspace(0.5, 2, 30)]).to(dtype)
+
+    def mixture(means):
+        squares = (data[:, None, None] - VaryingLastBit.apply(means)).square()
+        return -(-squares / 2).logsumexp(2).mean(0)
+
+    fits = minimize_batch(mixture, 3 * torch.randn(100, 1, dtype=dtype).repeat(1, 2))
+    assert not (fits.converged & (fits.x.diff().abs()[:, 0] < 0.1)).any()
+
+
+@pytest.mark.parametrize(("words", "classes"), [(300, 4), (3000, 8)])
+def test_chance_does_not_keep_the_scaling_of_many_parameters_from_settling(words, classes):
+    bags, labels = (torch.rand(1000, 10) ** 3 * words).long(), torch.randint(classes, (1000,))
+    table = (0.01 * torch.randn(words, classes)).requires_grad_()
+
+    def loss():
+        scores = functional.embedding_bag(bags, table, mode="sum")
+        return functional.cross_entropy(scores, labels) + 1e-4 * table.square().sum()
+
+    report = SR1CS([table]).solve(closure_for(loss))
+    assert (report.converged, report.check_evaluations <= 40) == (True, True)
+
+
+def test_one_parameter_in_tiny_units_among_many_is_still_found():
+    units = torch.ones(3000, dtype=torch.float64).index_fill(0, torch.tensor(7), 1e-9)
+    result = minimize(lambda x: 1 + (x * units - 1).square().sum(), 0.5 * torch.ones_like(units))
+    assert result.x[7] == pytest.approx(1e9, rel=1e-4)
+
+
+def test_voxels_of_noise_hardly_ever_fail_their_search():
+    """Many lifetimes run to infinity, where Newton's step predicts far more than the tail holds."""
+    t, signals = torch.linspace(0.01, 0.3, 12), torch.randn(1000, 12).abs()
+
+    def squares(p, signal):
+        return (p[:, :1] * (-t / p[:, 1:]).exp() - signal).square().sum(1)
+
+    fits = minimize_batch(squares, torch.tensor([[100, 0.08]]), signals, bounds=(1e-6, None))
+    assert (fits.status == Status.SEARCH_FAILED).sum() <= 4
