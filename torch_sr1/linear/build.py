@@ -24,9 +24,9 @@ RIDGE_COSINE = 0.5
 UNEXPLAINED = 0.1
 # The gradient's rounding errors are taken to be at least this share of its terms, as under TF32.
 LEAST_ROUNDING = 1e-3
-# Without a penalty, fitted rows lose their curvature, and Newton's steps overshoot. So the ridge is
-# at least this share of the one that would hold the weights where they are.
-IMPLIED_RIDGE = 0.1
+# Without a penalty, fitted rows lose their curvature, and Newton's step would send their weights to
+# infinity. So the blocks are damped by this share of a ridge that would balance the gradient.
+DAMPING = 0.1
 # A row's update has only rank one, so each block is mixed with this share of the blocks' sum.
 SHARED = 0.2
 # Each diagonal entry grows by this share of itself, so that repeated columns leave H bounded.
@@ -53,48 +53,68 @@ class Build:
         self, objective: Objective, sighting: Sighting, old: Watched, new: Watched
     ) -> None:
         self._objective, self._sighting, self._pair = objective, sighting, (old, new)
-        flat, layout = objective.flat, sighting.layout
-        self._shape = _, c = layout.outputs, flat.n // layout.outputs
-        self._has_bias = c > layout.columns and not objective.unused
+        flat, self._d = objective.flat, sighting.layout.columns
+        self._order = sighting.layout.order(flat)
+        self._has_bias = self._order.shape[1] > self._d and not objective.unused
         # Sums over the rows run in the data's precision, and the small algebra in H's.
-        self._dtype = flat.params[0].dtype if flat.eps < 1e-10 else torch.float32
-        self._order = layout.order(flat)
-        points = [flat.rounded(one.point.x) for one in self._pair]
-        self._W = torch.stack(points)[:, self._order]
+        self._dtype = torch.float32 if flat.eps > torch.finfo(torch.float64).eps else torch.float64
+        both = (
+            flat.rounded(old.point.x),
+            flat.rounded(new.point.x),
+            old.point.smooth_gradient,
+            new.point.smooth_gradient,
+        )
+        self._W, self._G = torch.stack(both)[:, self._order].chunk(2)
 
     def blocks(self, sample: int, whole: bool) -> Blocks | Failure:
         """From about `sample` rows for each output. Unless `whole`, the blocks are diagonal."""
-        outputs, c = self._shape
-        message = self._averaged(3 * outputs * c + outputs + 1, self._sums)
-        sums = message[: 3 * outputs * c].view(3, outputs, c)
-        totals, ignores_shift = message[-outputs - 1 : -1], message[-1]
-        mean = sums[2].sum(0).div_(totals.sum()).nan_to_num_(0, 0, 0).mul_(self._has_bias)
+        outputs, c = self._order.shape
+        message = self._averaged((3 * outputs * c + outputs + 1,), self._sums)
+        sums, totals = message[: -outputs - 1].view(3, outputs, c), message[-outputs - 1 : -1]
+        mean = sums[2].sum(0).mul_(self._has_bias / totals.sum()).nan_to_num_(0, 0, 0)
         mean[-1] = 0
-        shape = (outputs, c, c) if whole else (outputs, c)
+        centre, shape = mean.to(self._dtype), (outputs, c, c) if whole else (outputs, c)
         moments = self._averaged(
-            math.prod(shape),
-            lambda: self._inputs.second_moments(self._h, mean.to(self._dtype), sample, whole),
-        ).view(shape)
+            shape, lambda: self._inputs.second_moments(self._h, centre, sample, whole)
+        )
+        ridge, has_ridge = self._ridge(rest := self._G - sums[:2])
+        damping = ridge if has_ridge else self._damping(mean).add_(ridge)
 
         result: Blocks | Failure = Failure.UNEXPLAINED
         with suppress(Exception):
-            result = self._inverted(moments, mean, totals, sums[:2], ignores_shift)
+            diagonal = moments.diagonal(0, 1, 2) if whole else moments
+            squares = diagonal.sum(0).addcmul_(mean, mean * totals.sum())
+            is_explained = self._explains(ridge, rest, sums[:2], squares / totals.sum())
+            facts = torch.stack([squares.sum(), is_explained.to(squares), message[-1]])
+            curvature, is_explained, shifting_ranks = facts.tolist()
+            shift = None
+            if shifting_ranks == 1:
+                # The loss is flat that way but for the weights' ridge. Any modest size will do for
+                # the rest, where a ridge that is only rounding would let the biases drift far.
+                shift = squares / outputs + damping
+                shift[: self._d * has_ridge] = ridge[0]
+                shift = _positive(shift).reciprocal_()
+            if curvature == 0:
+                result = Failure.NO_CURVATURE
+            elif curvature > 0 and is_explained:
+                inverses = self._inverses(moments, mean, totals, damping)
+                blocks = Blocks(self._order, inverses, mean if self._has_bias else None, shift)
+                result = blocks if inverses.sum().isfinite() else Failure.NO_CURVATURE
         worst = max(self._objective.gathered(result.value if isinstance(result, Failure) else 0))
         return Failure(worst) if worst else result
 
-    def _averaged(self, size: int, compute: Callable[[], Tensor]) -> Tensor:
+    def _averaged(self, shape: tuple[int, ...], compute: Callable[[], Tensor]) -> Tensor:
         """The mean over the ranks. It is NaN if the work has raised an error on any."""
         try:
-            local = compute().flatten().to(self._W)
+            local = compute().to(self._W)
         except Exception:
-            local = self._W.new_full((size,), math.nan)
-        return self._objective.averaged(local)
+            local = self._W.new_full(shape, math.nan)
+        return self._objective.averaged(local.flatten()).view(shape)
 
     @cached_property
     def _inputs(self) -> Inputs:
-        columns = self._sighting.layout.columns
-        X = self._sighting.as_rows(self._sighting.inputs, columns)
-        return Inputs(X, self._shape[1], float(self._has_bias), self._dtype)
+        X = self._sighting.as_rows(self._sighting.inputs, self._d)
+        return Inputs(X, self._order.shape[1], float(self._has_bias), self._dtype)
 
     def _sums(self) -> Tensor:
         """The rows' part of both gradients, h'X, the sums of h, and whether a shift is ignored."""
@@ -104,69 +124,64 @@ class Build:
         sums = self._inputs.weighted_sums(torch.cat([old, new, self._h], 1))
         return torch.cat([sums.flatten(), self._h.sum(0), sums.new_full((1,), ignores_shift)])
 
-    def _inverted(
-        self, moments: Tensor, mean: Tensor, totals: Tensor, of_rows: Tensor, ignores_shift: Tensor
-    ) -> Blocks | Failure:
-        (outputs, c), whole, total = self._shape, moments.ndim == 3, totals.sum()
-        diagonal = moments.diagonal(0, 1, 2) if whole else moments
-        squares = diagonal.sum(0).addcmul_(mean, mean * total)
-        ridge, is_explained = self._ridge(of_rows, (total / squares).sqrt_().nan_to_num_(0, 0, 0))
-        facts = torch.stack([squares.sum(), is_explained.to(total), ignores_shift])
-        curvature, is_explained, shifting_ranks = facts.tolist()
-        if curvature == 0:
-            return Failure.NO_CURVATURE
-        if not is_explained or math.isnan(curvature):
-            return Failure.UNEXPLAINED
-        d = self._sighting.layout.columns
-        W, seen = self._W[1, :, :d], ridge.clone()
-        implied = (of_rows[1, :, :d] * W).abs_().sum() / W.square().sum() * IMPLIED_RIDGE
-        ridge[:d] = seen[:d].where(seen[:d] > 0, implied.nan_to_num_(0, 0, 0))
-        shift = None
-        if shifting_ranks == 1:
-            # Without a penalty the loss is flat that way, and any modest size will do.
-            shift = 1 / _positive(seen.where(seen > 0, squares / outputs + ridge))
-        if outputs > 1:
-            shares = (totals / total).clamp_(min=FLOOR).view(-1, *[1] * (moments.ndim - 1))
+    def _ridge(self, rest: Tensor) -> tuple[Tensor, bool]:
+        """Each column's, from what the rows leave of the gradients, and if the weights have one.
+
+        The biases have a ridge of their own.
+        """
+        products = torch.stack([rest * self._W, rest * rest, self._W * self._W]).sum((1, 2))
+        numbers = self._objective.read(*products[:, : self._d].sum(1), *products[:, -1])
+        of_weights, of_biases = (
+            along / w_w if along > RIDGE_COSINE * math.sqrt(r_r * w_w) > 0 else 0.0
+            for along, r_r, w_w in (numbers[:3], numbers[3:])
+        )
+        ridge = torch.full_like(products[0], of_weights)
+        ridge[self._d :] = of_biases * self._has_bias
+        return ridge, of_weights > 0
+
+    def _explains(self, ridge: Tensor, rest: Tensor, of_rows: Tensor, squares: Tensor) -> Tensor:
+        """Whether the ridge accounts for that rest. `squares` are the columns' mean squares."""
+        slopes, units = self._pair[1].slopes, squares.rsqrt().nan_to_num_(0, 0, 0)
+        parts = torch.stack([rest.addcmul(ridge, self._W, value=-1), rest, of_rows]).mul_(units)
+        unexplained, whole_rest, explained = parts.flatten(1).norm(dim=1)
+        terms = slopes.to(self._dtype).norm() * math.sqrt(len(units)) + explained
+        rounding = max(torch.finfo(slopes.dtype).eps ** (2 / 3), LEAST_ROUNDING)
+        is_explained: Tensor = unexplained <= UNEXPLAINED * whole_rest + rounding * terms
+        return is_explained
+
+    def _damping(self, mean: Tensor) -> Tensor:
+        """What stands in for a missing ridge. It is a ridge on standardised columns."""
+
+        def variances() -> Tensor:
+            shares = torch.full_like(self._h[:, :1], 1 / max(1, len(self._h)))
+            return self._inputs.second_moments(shares, mean.to(shares), len(shares), whole=False)
+
+        spread, W, G = self._averaged(mean.shape, variances), self._W[1], self._G[1]
+        spread[self._d :] = 0
+        pull = (G.addcmul(G[:, -1:], mean, value=-1) * W)[:, : self._d].abs().sum()
+        return spread * (DAMPING * pull / (spread * W * W).sum()).nan_to_num_(0, 0, 0)
+
+    def _inverses(self, moments: Tensor, mean: Tensor, totals: Tensor, ridge: Tensor) -> Tensor:
+        """They are NaN if a block is not positive definite."""
+        whole, d = moments.ndim == 3, self._d
+        if len(totals) > 1:
+            shares = (totals / totals.sum()).clamp_(min=FLOOR).view(-1, *[1] * (moments.ndim - 1))
             pooled = moments.sum(0)
             moments.mul_(1 - SHARED).addcmul_(pooled, shares, value=SHARED)
         # Rounding may leave a sum over the rows indefinite by up to this share.
-        floor = max(FLOOR, whole * c * torch.finfo(self._dtype).eps)
+        floor = max(FLOOR, whole * len(mean) * torch.finfo(self._dtype).eps)
+        diagonal = moments.diagonal(0, 1, 2) if whole else moments
         # A constant column is zero once it is centred, so its floor comes from its mean.
-        diagonal.mul_(1 + floor).addcmul_((floor * mean).square_(), totals[:, None])
+        diagonal.mul_(1 + floor).addcmul_((floor * mean).square_(), totals[:, None]).add_(ridge)
         if whole and self._has_bias:
             # Centring has moved mean'w into the bias, so the bias's ridge involves the weights.
             tie = torch.cat([-mean[:d], mean.new_ones(1)])
-            moments.addcmul_(tie[:, None], tie * ridge[d])
-            ridge[d] = 0
-        diagonal.add_(ridge)
+            moments.addcmul_(tie[:, None], tie * ridge[d])[:, d, d] -= ridge[d]
         diagonal.copy_(_positive(diagonal))
-        if whole:
-            root, failed = torch.linalg.cholesky_ex(moments)
-            if failed.any():
-                return Failure.NO_CURVATURE
-        inverses = torch.cholesky_inverse(root) if whole else moments.reciprocal_()
-        if not inverses.sum().isfinite():
-            return Failure.NO_CURVATURE
-        return Blocks(self._order, inverses, mean if self._has_bias else None, shift)
-
-    def _ridge(self, of_rows: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
-        """Each column's ridge, and whether it explains what the rows leave of both gradients.
-
-        The biases have a ridge of their own. `units` are the inverse sizes of the columns.
-        """
-        gradients = torch.stack([one.point.smooth_gradient for one in self._pair])
-        rest, d = gradients[:, self._order].sub_(of_rows), self._sighting.layout.columns
-        ridge = torch.zeros_like(units)
-        for part in (slice(d), slice(d, None))[: 1 + self._has_bias]:
-            r, w = rest[..., part].flatten(), self._W[..., part].flatten()
-            along, square = r.dot(w), w.dot(w)
-            is_parallel = along > RIDGE_COSINE * (square * r.dot(r)).sqrt()
-            ridge[part] = (along / square).where(is_parallel, 0.0)
-        slopes = self._pair[1].slopes
-        share = max(torch.finfo(slopes.dtype).eps ** (2 / 3), LEAST_ROUNDING)
-        terms = slopes.to(self._dtype).norm() * math.sqrt(len(units)) + (of_rows * units).norm()
-        allowed = UNEXPLAINED * (rest * units).norm() + share * terms
-        return ridge, rest.addcmul(ridge, self._W, value=-1).mul_(units).norm() <= allowed
+        if not whole:
+            return moments.reciprocal_()
+        root, failed = torch.linalg.cholesky_ex(moments)
+        return moments.fill_(math.nan) if failed.any() else torch.cholesky_inverse(root)
 
 
 def _positive(curvatures: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ from .watch import Sighting, Watch, may_be_linear
 
 # The first restart comes with this step, once the rows' curvatures no longer belong to a random
 # start. They keep changing, so another follows whenever the count has grown by the factor.
-FIRST_RESTART, GROWTH = 4, 2
+FIRST_RESTART, GROWTH = 4, 1.5
 # It waits until the loss has fallen by this share of itself, or of its whole fall if that is less.
 LEAST_FALL = 0.01
 # A block is summed over a sample of this many rows for each column, but not fewer than the second
@@ -204,7 +204,7 @@ class Restarts:
         return stays_within and H.vectors + COPIES * vectors <= in_memory
 
     def _put_off(self) -> None:
-        self._schedule.due = max(self._schedule.steps + 2, GROWTH * self._schedule.steps)
+        self._schedule.due = max(self._schedule.steps + 2, int(GROWTH * self._schedule.steps))
 
     def _on_failure(self) -> None:
         """A model that has once been linear gets another try."""
