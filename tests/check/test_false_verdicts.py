@@ -5,6 +5,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
+from benchmarks.problems.typed import nist_bootstraps
 from torch_sr1 import SR1CS, Status, minimize, minimize_batch
 
 from ..helpers import bowl, closure_for
@@ -41,6 +42,13 @@ def test_a_random_start_on_timestamps_is_left_for_weights_of_zero():
     fits = list(softmax_fits([3e7, 15, 1], [1.7e9, 45, 0], 10))
     assert not any(report.converged and excess > 2e-3 for report, excess in fits)
     assert sum(excess < 2e-3 for _, excess in fits) >= 7
+
+
+def test_an_exact_fit_in_a_valley_converges_though_rounding_stops_the_solver(data):
+    fits = [fit for fit in nist_bootstraps(data / "nist") if fit.name.startswith("Lanczos1")]
+    assert [minimize(f.to(torch.float32).loss, f.start.float()).converged for f in fits] == [
+        True
+    ] * 2
 
 
 def test_a_year_beside_its_square_seldom_converges_unfitted():

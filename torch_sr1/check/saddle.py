@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .hessian import ConjugateGradients, scaled_hessian
-from .probe import CLEAR_DECREASE, Probing, Surroundings, dot, has_any, random_shares
+from .probe import CLEAR_DECREASE, Probing, Surroundings, dot, has_any, largest_of, random_shares
 from .scaling import Scaling
 
 # The search takes this many steps. Each is a probe of this length, in the scaling's steps: at a
@@ -49,11 +49,15 @@ def _may_be_symmetric(around: Surroundings, steps: Tensor, free: Tensor) -> Tens
     Then an entry is zero, has never moved, or began with the size of another and still has it.
     Each holds only up to rounding, since a GPU's sums vary in their last bits.
     """
-    x, origin = around.x, around.origin
+    x, origin, rounding = around.x, around.origin, SAME_ROUNDINGS * around.eps
     # A step is about the fourth root of eps times the distance over which its parameter matters.
-    slack = (steps * around.eps**-0.25).add_(x.abs()).mul_(SAME_ROUNDINGS * around.eps)
-    has_stayed = x.abs().minimum((x - origin).abs_()) <= slack
+    scale = (steps * around.eps**-0.25).add_(x.abs())
+    moved = (x - origin).abs_().div_(scale)
+    # From a start at the answer, every entry moves little, so each is compared with the others.
+    has_stayed = (x == 0) | (
+        moved <= rounding * largest_of(moved).clamp(max=1).where(origin != 0, 1)
+    )
     sizes, order = (x.abs() + origin.abs()).where(free, torch.nan).sort(1)
     began_alike = origin.abs().gather(1, order).diff() == 0
-    are_alike = began_alike & (sizes.diff() <= slack.gather(1, order)[:, 1:])
+    are_alike = began_alike & (sizes.diff() <= rounding * scale.gather(1, order)[:, 1:])
     return has_any(has_stayed & free) | has_any(are_alike)

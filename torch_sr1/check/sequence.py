@@ -106,6 +106,8 @@ def _measure(
     step, predicted, is_in_a_valley, is_hidden = yield from newton_step(
         around, scaling, run.H, run.iterations, usual_noise, wanted_here
     )
+    # A loss that is itself only a few noises is an exact fit, which has no more to lose.
+    is_hidden = is_hidden & (around.loss.abs() > DOUBTFUL_FALL * around.noise)
     may_pass = wanted_here & (predicted <= around.noise)
     is_not_smooth |= yield from slopes.has_kink(around, scaling.steps, step, predicted, may_pass)
     del step

@@ -24,9 +24,6 @@ SOFT = 1e-8
 # The same after the first steps, if some weights are saturated: their rows are fitted exactly. They
 # leave a residual that hides no decrease, and that hundreds of steps would hardly reduce.
 SOFT_BESIDE_SATURATION = 4e-5
-# Where rounding stops the solver sooner, the residual must still be safe at this curvature. It is
-# that of a year beside an intercept.
-SOFT_UNDER_ROUNDING = 1e-6
 # Rounding makes conjugate gradients take several times their n steps.
 FIRST_STEPS, STEPS_PER_PARAMETER, MAX_STEPS = 10, 4, 600
 # Their steps have become costly beyond both this number and this share of the run's iterations.
@@ -35,6 +32,9 @@ GRANTED_STEPS, SHARE_OF_ITERATIONS = 50, 1 / 3
 # costly, any narrow valley has begun to show. So it then gives up, unless the residual could hide a
 # decrease at this multiple of the square of the least curvature that it has seen.
 SOFTER = 10.0
+# A curvature below this many roundings cannot be measured. Where rounding stops the solver, it has
+# finished only if the residual is safe at the least curvature seen, or at this if that is larger.
+SOFT_ROUNDINGS = 8
 # The solver stops at a decrease of the target or of this many noises, which fails the check anyway.
 CLEAR_FAILURE = 400.0
 # If conjugate gradients stop before they converge, their predicted decrease is multiplied by this.
@@ -82,16 +82,17 @@ def solve(
     least, step, decrease = solver.residual, torch.zeros_like(steps), torch.zeros_like(target)
     first = usual = torch.where(is_saturated, SATURATED_PROBE, 1.0).to(target)
     enough, softest = (CLEAR_FAILURE * around.noise / target).clamp(max=1), torch.ones_like(target)
-    has_stopped = around.no_rows
+    has_stopped, measurable = around.no_rows, SOFT_ROUNDINGS * around.eps
     for count in range(most + 1):
         soft = torch.where(is_saturated & (count >= FIRST_STEPS), SOFT_BESIDE_SATURATION, SOFT)
         # Along a curvature below this, the residual would hide more than the noise.
         dangerous = dot(least, least) * target / (2 * around.noise)
         wanted = wanted & (dangerous > soft) & (decrease <= enough)
-        gives_up = (count >= budget) & (dangerous <= SOFTER * softest.clamp(min=0) ** 2) & is_large
-        gives_up |= count == most
-        decrease = decrease.where(~(wanted & gives_up), decrease * UNFINISHED)
-        if not around.any(wanted := wanted & ~gives_up):
+        if count >= min(GRANTED_STEPS, most):
+            is_safe = dangerous <= (SOFTER * softest.clamp(min=0) ** 2).clamp(min=measurable)
+            gives_up = wanted & (((count >= budget) & is_safe & is_large) | (count == most))
+            decrease, wanted = decrease.where(~gives_up, decrease * UNFINISHED), wanted & ~gives_up
+        if not around.any(wanted):
             break
         descent = dot(solver.residual, solver.direction)
         product, probed = yield from _measure(hessian, solver.direction, descent, first, wanted)
@@ -105,7 +106,8 @@ def solve(
         # Products that are mostly rounding go on promising more than even the gradient does.
         by_slope = -dot(around.gradient * steps, step.addcmul(solver.direction, length)) / target
         is_rounding = (gained > by_slope) & (curvature > 0) & (count >= FIRST_STEPS)
-        has_stopped = has_stopped | (wanted & (is_rounding | (curvature <= 0)))
+        may_hide = wanted & (dangerous > softest.clamp(measurable, math.sqrt(around.eps)))
+        has_stopped = has_stopped | (may_hide & (is_rounding | (curvature <= 0)))
         wanted = wanted & ~is_rounding
         step.addcmul_(solver.direction, length.where(wanted, 0.0))
         decrease = gained.where(wanted, decrease)
@@ -113,12 +115,7 @@ def solve(
         del product  # It would add to the peak during the next probe.
         least = _shortest_mixture(least, solver.residual)
     # What is left of the residual is worth at least this, since curvatures are about 1.
-    rest = dot(least, least) * target / 2
-    return Solution(
-        step.mul_(steps),
-        decrease * target + rest,
-        has_stopped & (rest > soft.clamp(min=SOFT_UNDER_ROUNDING) * around.noise),
-    )
+    return Solution(step.mul_(steps), (decrease + dot(least, least) / 2) * target, has_stopped)
 
 
 def _measure(
