@@ -66,13 +66,16 @@ def are_weights_too_large(
     From a random start on a column of timestamps, a softmax keeps a huge shift of all its scores.
     The noise that this causes is no excuse, and weights of zero may well be the better point.
     """
+    zero = torch.zeros_like(around.x)
+    move = ((around.box.clamp_(zero) if around.box else zero) - around.x).mul_(
+        ~around.has_zero_slope
+    )
     # The rise of the loss if each weight were zeroed alone, summed over the weights.
-    one_by_one = (around.x / scaling.steps).mul_(scaling.is_moved).square_().sum(1, keepdim=True)
-    one_by_one *= scaling.target
+    one_by_one = (move / scaling.steps).square_().sum(1, keepdim=True).mul_(scaling.target)
     noise = around.noise.maximum(one_by_one * (PARAMETER_ROUNDINGS * around.eps) ** 2)
     if not around.any(wanted := wanted & (noise > usual_noise)):
         return wanted
-    at_zero = yield from around.probe(-around.x * ~around.has_zero_slope, wanted, Evidence.ALWAYS)
+    at_zero = yield from around.probe(move, wanted, Evidence.ALWAYS)
     is_large = noise > math.sqrt(around.eps) * at_zero.change
     return wanted & is_large & (one_by_one > CANCELLING * at_zero.change.maximum(noise))
 

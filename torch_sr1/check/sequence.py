@@ -114,7 +114,7 @@ def _measure(
     is_not_smooth |= yield from slopes.has_no_gradient(around, may_pass)
     has_left_a_plateau = yield from leave_a_plateau(around, scaling, wanted)
     is_hidden = is_hidden | (yield from are_weights_too_large(around, scaling, usual_noise, wanted))
-    may_pass &= ~(is_not_smooth | is_hidden | around.has_lower_point)
+    may_pass &= ~(is_not_smooth | around.has_lower_point)
 
     held = scaling.is_idle
     if around.box is not None:
