@@ -9,6 +9,16 @@ from torch_sr1 import SR1CS
 
 NO_TOLERANCES = {"tolerance_grad": 0, "tolerance_change": 0}
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
+DEVICE_FAULTS = [
+    torch.OutOfMemoryError("CUDA"),
+    RuntimeError("DefaultCPUAllocator: can't allocate memory"),
+    RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`"),
+    RuntimeError("cuFFT error: CUFFT_ALLOC_FAILED"),
+    RuntimeError("cusolver error: CUSOLVER_STATUS_ALLOC_FAILED"),
+    RuntimeError("cuDNN error: CUDNN_STATUS_EXECUTION_FAILED"),
+    torch.distributed.DistBackendError("the communicator was aborted"),
+    *([torch.AcceleratorError("a launch failed")] if hasattr(torch, "AcceleratorError") else []),
+]
 
 
 def vector(*values, device="cpu"):

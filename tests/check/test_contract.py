@@ -13,7 +13,7 @@ from torch_sr1 import SR1CS, Status, minimize, minimize_batch
 from torch_sr1.check.probe import Surroundings
 from torch_sr1.check.sequence import check
 
-from ..helpers import bowl, closure_for
+from ..helpers import DEVICE_FAULTS, bowl, closure_for
 
 SEEDS = pytest.mark.parametrize("seed", range(3))
 
@@ -240,9 +240,10 @@ def test_an_error_at_the_point_itself_too_gets_out(solve, checks, error):
 
 @pytest.mark.parametrize(
     "error",
-    [torch.OutOfMemoryError("CUDA"), RuntimeError("DefaultCPUAllocator: can't allocate memory")],
+    DEVICE_FAULTS,
+    ids=repr,
 )
-def test_running_out_of_memory_at_a_probe_gets_out(solve, checks, error):
+def test_a_fault_of_the_device_at_a_probe_gets_out(solve, checks, error):
     def greedy(x):
         if checks.is_probing and len(checks[0].probes) == 1:
             raise error

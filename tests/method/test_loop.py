@@ -11,6 +11,7 @@ from torch_sr1 import Status, minimize, minimize_batch
 from torch_sr1.curvature.inverse_hessian import InverseHessian
 
 from ..helpers import (
+    DEVICE_FAULTS,
     NO_TOLERANCES,
     Job,
     assert_near,
@@ -22,6 +23,7 @@ from ..helpers import (
     spd_matrix,
     vector,
 )
+from ..linear.fits import is_watched
 
 ZEROS = torch.zeros(10, dtype=torch.float64)
 
@@ -422,3 +424,22 @@ def test_a_weight_that_is_pruned_between_steps_stays_pruned(device, n, options):
     job.x.register_hook(lambda gradient: gradient * kept)
     assert job.solve().converged
     assert not job.x.detach().cpu()[::3].any()
+
+
+@pytest.mark.parametrize("fault", DEVICE_FAULTS, ids=repr)
+@pytest.mark.parametrize("form", ["far trial", "watched call", "batch"])
+def test_a_fault_of_the_device_gets_out_at_once(fault, form):
+    calls = []
+
+    def fun(x):
+        calls.append(is_watched())
+        if calls[-1] if form == "watched call" else len(calls) == 2:
+            raise fault
+        return rosenbrock(x[0])[None]
+
+    with pytest.raises(type(fault)):
+        if form == "batch":
+            minimize_batch(fun, ZEROS[None])
+        else:
+            minimize(fun, ZEROS[None], L=1e-6 if form == "far trial" else None)
+    assert sum(calls) == 1 if form == "watched call" else len(calls) == 2

@@ -1,6 +1,7 @@
 """Calling the user's closure, in the modes that it expects, and reading what it returns."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import wraps
@@ -25,15 +26,23 @@ EXAMPLE = """
 # its arguments, an assertion, an index beyond a table, or a NaN given to BCELoss.
 _DOMAIN_ERRORS = ValueError, ArithmeticError, RuntimeError, IndexError, AssertionError
 
+# By name, since an older torch or one without distributed support lacks some of them.
+_FAULT_KINDS = {"OutOfMemoryError", "AcceleratorError", "DistError", "CudaError"}
+# Allocators and CUDA's libraries raise a plain RuntimeError. Left out are the codes with which
+# cuSOLVER answers a matrix that holds a NaN.
+_FAULT_WORDS = re.compile(
+    r"out of memory|can't allocate memory|not enough memory|_ALLOC(ATION)?_FAILED|(CUDA|HIP) error"
+    r"|CUDA driver error|cuDNN error|cuFFT error|NCCL|MPS backend"
+)
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
 
 def is_device_fault(error: Exception) -> bool:
     """Whether the error comes from the machine, and so says nothing of the point."""
-    # The allocators of the CPU and of MPS raise a plain RuntimeError.
-    words = "out of memory", "can't allocate memory", "not enough memory"
-    return isinstance(error, torch.OutOfMemoryError) or any(w in str(error) for w in words)
+    kinds = {kind.__name__ for kind in type(error).__mro__}
+    return bool(kinds & _FAULT_KINDS or _FAULT_WORDS.search(str(error)))
 
 
 def unless_outside_the_domain(
