@@ -47,12 +47,13 @@ def test_a_step_with_bounds_waits_no_longer_for_more_parameters():
 def as_mps():
     """The device under MPS's name, and with its rules.
 
-    It holds no float64, and nothing on it becomes float64 directly. Its pointers are handles, which
-    lie a few bytes apart however large the buffers are.
+    It holds no float64, and nothing on it becomes float64 directly. In torch 2.6 it lacks
+    index_copy. Its pointers are handles, which lie a few bytes apart however large the buffers are.
     """
     handles = {}
 
     def no_float64(operation, args, kwargs):
+        assert operation.overloadpacket not in (aten.index_copy, aten.index_copy_)
         is_copy = operation is aten.copy_.default
         source, dtype = (args[1], args[0].dtype) if is_copy else (args[0], kwargs.get("dtype"))
         if isinstance(source, Simulated) or kwargs.get("device") == torch.device(NAME, 0):
@@ -120,6 +121,21 @@ def test_a_loss_may_be_on_mps_while_the_parameters_are_not():
         together = minimize_batch(lambda x: (x.to(mps) - 1).cosh(), torch.zeros(2))
     assert alone.converged and together.converged.all()
     assert_near(torch.cat([alone.x, together.x]), 1, 1e-3)
+
+
+@needs_the_device
+def test_a_loss_may_be_float64_on_the_cpu_while_the_parameters_are_on_mps():
+    class ToTheCPU(torch.autograd.Function):
+        """As `x.cpu().double()`. Autograd's own way back would not see the device's other name."""
+
+        forward = staticmethod(lambda _, x: x.cpu().double())
+        backward = staticmethod(lambda _, gradient: gradient.float().to(NAME))
+
+    with as_mps() as mps:
+        x0 = torch.zeros(2, device=mps)
+        fits = minimize_batch(lambda x: (ToTheCPU.apply(x) - 1).cosh(), x0)
+        assert fits.converged.all()
+        assert_near(fits.x.cpu(), 1, 1e-3)
 
 
 @needs_the_device
@@ -236,3 +252,29 @@ def test_a_run_leaves_tf32_following_the_setting_that_it_inherits(source):
         assert not tf32_is_on()
     finally:
         source.fp32_precision = "none"
+
+
+def details_of_a_failure(device="cpu", dtype=torch.float32):
+    result = minimize(
+        lambda x: 2 * bowl(x).detach() - bowl(x), torch.zeros(2, dtype=dtype).to(device)
+    )
+    assert not result.converged
+    assert result.details in str(result)
+    return result.details
+
+
+def test_a_failure_names_the_flag_for_products_in_tf32(tf32):
+    assert ("fp32_precision" if tf32 == "fp32_precision" else '"highest"') in details_of_a_failure()
+    assert details_of_a_failure(dtype=torch.float64) == ""
+    assert minimize(lambda x: 1 + bowl(x), torch.zeros(2)).details == ""
+
+
+def test_a_failure_names_the_flag_for_convolutions_where_it_applies(device):
+    assert ("cudnn.allow_tf32 = False" in details_of_a_failure(device)) == (device != "cpu")
+    with torch.backends.cudnn.flags(allow_tf32=False):
+        assert details_of_a_failure(device) == ""
+
+
+def test_a_failure_names_autocast():
+    with torch.autocast("cpu"):
+        assert "autocast" in details_of_a_failure()

@@ -25,7 +25,7 @@ def box_step(H: Tensor, points: Points, box: Box | None) -> tuple[Tensor, Tensor
         if len(some) == 0 and solves:
             break
         held, bounds = side != 0, torch.where(side > 0, below, above)
-        z = z.index_copy(0, some, _multipliers(H[some], held[some], (bounds - free)[some]))
+        z = z.index_put((some,), _multipliers(H[some], held[some], (bounds - free)[some]))
         d = torch.where(held, bounds, free + times(H, z))
         wish = d - diagonal * z
         sides = (wish.clamp(below, above) - wish).sign()

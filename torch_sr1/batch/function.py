@@ -111,7 +111,8 @@ class RowFunction:
             loss = self._fun(leaf, *data)
             gradient = _gradient(loss, leaf)
         torch.clear_autocast_cache()  # It would keep every x and its cast.
-        return loss.detach().to(x.device), gradient
+        lacks_its_dtype = x.device.type == "mps" and loss.dtype == torch.float64
+        return (loss.detach().float() if lacks_its_dtype else loss.detach()).to(x.device), gradient
 
     def _see_digits(self, loss: Tensor) -> None:
         """A loss that arrives as float64 may have been computed in float32."""

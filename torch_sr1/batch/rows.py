@@ -60,7 +60,7 @@ class PerRow:
         for name, value in vars(other).items():
             own = getattr(self, name)
             if isinstance(own, Tensor):
-                setattr(self, name, own.index_copy(0, indices, value))
+                setattr(self, name, own.index_put((indices,), value))
             else:
                 setattr(self, name, own := replace(own))
                 own.put(indices, value)

@@ -32,8 +32,7 @@ class Restricted:
             for some, strip in self._H.terms.strips(indices):
                 gram.addmm_(strip * weights[some], strip.T)
                 along.addmv_(strip, vector[some])
-        self._held.index_copy_(0, indices, held)
-        self._right.index_copy_(0, indices, right)
+        self._held[indices], self._right[indices] = held, right
 
     def leave_for_the_next(self) -> None:
         """The next iteration's set will differ little from this one, which ends here."""
@@ -58,7 +57,7 @@ class Restricted:
         H = self._H
         if len(indices) == 0:
             return z
-        z.index_copy_(0, indices, _solve(H.inner_block(indices), self._right[indices]))
+        z[indices] = _solve(H.inner_block(indices), self._right[indices])
         if H.units is not None:
             z /= H.units
         return (H @ z).sub_(self.diagonal * z)

@@ -9,7 +9,7 @@ from ..curvature.blocks import Blocks
 from ..curvature.start import Seed, Units
 from ..linear.restarts import Restarts
 from ..options import Options
-from ..problem.advice import where_without_effect
+from ..problem.advice import settings_that_cost_digits, where_without_effect
 from ..problem.objective import Objective, Point
 from ..report import Report, Status
 from .direction.descent import Descent
@@ -175,6 +175,10 @@ class Loop:
         details = []
         if any(without_effect):
             details.append(where_without_effect(self._objective.flat, without_effect))
+        if status in (Status.SEARCH_FAILED, Status.STALLED):
+            details += settings_that_cost_digits(
+                self._objective.flat, self._objective.closure.in_autocast
+            )
         return Report(
             status=status,
             loss=self._objective.sign * self._state.point.loss,

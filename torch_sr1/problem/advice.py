@@ -1,7 +1,12 @@
-"""Warnings that point at the user's line, and pointers into the troubleshooting page."""
+"""Warnings at the user's line, a report's details, and pointers into the troubleshooting page."""
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from operator import attrgetter
+from typing import Any
+
+import torch
 
 from .parameters import FlatParameters
 
@@ -21,6 +26,30 @@ def where_without_effect(flat: FlatParameters, counts: list[int]) -> str:
     places = [f"{count} of {size} in params[{index}]" for index, count, size in found if count]
     more = ", and more" * (len(places) > MOST_PLACES)
     return f"without effect: {', '.join(places[:MOST_PLACES])}{more}"
+
+
+def settings_that_cost_digits(flat: FlatParameters, in_autocast: bool) -> Iterator[str]:
+    """Those that are on and may apply, each with the line that switches it off."""
+    if all(p.dtype.to_real() == torch.float64 for p in flat.params):
+        return
+    if in_autocast:
+        yield "autocast is on, which leaves the loss about three digits: call step() outside it"
+    backends: Any = torch.backends
+    # torch has two interfaces for TF32, and the older raises once the newer has been used.
+    for what, older, newer, applies in (
+        ("products", backends.cuda.matmul, "cuda.matmul", True),
+        ("convolutions", backends.cudnn, "cudnn.conv", flat.device.type not in ("cpu", "mps")),
+    ):
+        cure = "torch.backends.cudnn.allow_tf32 = False"
+        if what == "products":
+            cure = 'torch.set_float32_matmul_precision("highest")'
+        try:
+            is_on = older.allow_tf32
+        except RuntimeError:
+            is_on = attrgetter(newer)(backends).fp32_precision == "tf32"
+            cure = f'torch.backends.{newer}.fp32_precision = "ieee"'
+        if is_on and applies:
+            yield f"any {what} may run in TF32, which keeps three digits: try {cure}"
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -85,7 +85,7 @@ class Closure:
         self.after_call: Callable[[], None] = lambda: None
         self._function, self._flat = function, flat
         device = flat.device.type
-        self._in_autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(
+        self.in_autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(
             device
         )
 
@@ -95,7 +95,7 @@ class Closure:
         with ExitStack() as stack:
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
-            if self._in_autocast:
+            if self.in_autocast:
                 stack.enter_context(torch.autocast(self._flat.device.type, enabled=False))
             yield
 
@@ -113,7 +113,7 @@ class Closure:
         result: Any = math.nan
         try:
             with torch.set_grad_enabled(True), context or nullcontext():
-                if self._in_autocast:
+                if self.in_autocast:
                     with torch.autocast(self._flat.device.type):
                         result = self._function()
                 else:
@@ -126,7 +126,7 @@ class Closure:
 
     def forget_casts(self) -> None:
         """Autocast would reuse its casts of the weights as they were before the last write."""
-        if self._in_autocast:
+        if self.in_autocast:
             torch.clear_autocast_cache()
 
     def _as_loss(self, result: Any) -> Tensor:

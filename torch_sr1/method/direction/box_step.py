@@ -58,7 +58,7 @@ class _Model:
 
     def hold(self, indices: Tensor, side: Tensor) -> None:
         """Give these indices a new side."""
-        self.side.index_copy_(0, indices, side)
+        self.side[indices] = side
         distance = torch.where(side > 0, self.below[indices], self.above[indices])
         target = torch.where(side != 0, distance - self._free_step[indices], 0.0)
         self.restricted.change(indices, side.abs(), target)
