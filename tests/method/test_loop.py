@@ -302,25 +302,35 @@ def test_float32_stops_by_itself_at_the_limit_of_precision(device, state_dtype):
 
 @pytest.mark.parametrize("steps_before", [1, 30], ids=["midway", "converged"])
 @pytest.mark.parametrize("change", ["objective", "weights"])
-def test_H_is_kept_when_the_objective_changes(device, correction, steps_before, change):
-    A = spd_matrix(6, 30, device)
-    job = Job(lambda x: (x - 1) @ A @ (x - 1) + 1, ZEROS[:6], device, max_iter=3, **correction)
+@pytest.mark.parametrize("reorders", [False, True], ids=["one order", "sums reordered"])
+def test_H_is_kept_when_the_objective_changes(device, correction, steps_before, change, reorders):
+    A, visited = spd_matrix(6, 30, device), []
+
+    def quadratic(x, centre=1, lowest=1):
+        visited.append(x.detach().clone())
+        order = (torch.randperm(6) if reorders else torch.arange(6)).to(device)
+        return (x - centre)[order] @ A[order][:, order] @ (x - centre)[order] + lowest
+
+    job = Job(quadratic, ZEROS[:6], device, max_iter=3, **correction)
     assert job.step(steps_before).converged == (steps_before == 30)
+    centre = 2 if change == "objective" else 1
     if change == "objective":
-        job.fun = lambda x: (x - 2) @ A @ (x - 2)
+        job.fun = partial(quadratic, centre=centre, lowest=0)
     else:
         job.x.data += 0.5
     H, x = job.H, job.x.detach().clone()
-    gradient = gradient_of(job.fun, x)
+    gradient = 2 * A @ (x - centre)
 
-    job.opt.param_groups[0]["max_iter"] = 1
+    # One trial, since rounding decides whether it rises and a second direction follows.
+    job.opt.param_groups[0].update(max_iter=1, max_eval=2)
     job.step()
-    u = job.x.detach() - x
+    u = visited[-1] - x
     assert torch.cosine_similarity(u, -H @ gradient, dim=0).item() == pytest.approx(1)
-    if not job.opt.report.skipped_updates:
-        assert_near(job.H @ (job.x.grad - gradient), u, 1e-9)
+    if job.opt.report.rank_one_updates + job.opt.report.rank_two_updates:
+        assert_near(job.H @ (2 * A @ u), u, 1e-9)
+    job.opt.param_groups[0]["max_eval"] = None
     assert job.solve().converged
-    assert_near(job.x, 2 if change == "objective" else 1)
+    assert_near(job.x, centre)
 
 
 def test_a_check_that_finds_nothing_leaves_H_and_the_point():

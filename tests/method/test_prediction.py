@@ -10,7 +10,7 @@ from benchmarks.problems.everyday import without_files
 from torch_sr1 import Status, minimize
 from torch_sr1.method.search.prediction import Prediction
 
-from ..helpers import Job, assert_near, bowl, gradient_of, logistic, rosenbrock, spd_matrix, vector
+from ..helpers import Job, assert_near, bowl, logistic, rosenbrock, spd_matrix, vector
 from ..test_checkpoint import assert_resumes_from_every_step
 
 FORMS = {
@@ -41,16 +41,18 @@ def test_a_quadratic_takes_about_as_many_evaluations_as_conjugate_gradients(scal
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
 @pytest.mark.parametrize("form", FORMS)
 def test_the_user_sees_only_evaluated_points_and_no_rise(device, form, dtype):
-    evaluated, losses, options = {}, [], FORMS[form]
+    evaluated, gradients, losses, options = {}, {}, [], FORMS[form]
 
     def fun(x):
-        evaluated[tuple(x.tolist())] = (loss := 1 + rosenbrock(x)).item()
+        key, x = tuple(x.tolist()), x.clone()
+        evaluated[key] = (loss := 1 + rosenbrock(x)).item()
+        x.register_hook(lambda gradient: gradients.setdefault(key, gradient.clone()))
         return loss
 
     def look(report):
         penalty = options.get("l1", 0) * job.x.abs().sum().item()
         assert report.loss == pytest.approx(evaluated[tuple(job.x.tolist())] + penalty, rel=1e-7)
-        assert torch.equal(job.x.grad.cpu(), gradient_of(rosenbrock, job.x.cpu()))
+        assert torch.equal(job.x.grad, gradients[tuple(job.x.tolist())])
         losses.append(report.loss)
         predictions.append(job.opt._session.state.predicted is not None)
 
