@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 FLOOR ?= .venv-floor
 PYTEST := -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-floor lint benchmarks
+.PHONY: demo test test-floor gpu lint benchmarks
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/logistic_regression.py
@@ -17,6 +17,10 @@ test-floor: $(FLOOR)/.floor
 	OMP_NUM_THREADS=1 $(FLOOR)/bin/python $(PYTEST) --ignore tests/test_frameworks.py \
 		--ignore tests/test_docs.py --ignore tests/test_benchmarks.py \
 		-k "not botorch and (not test_examples or distributed)"
+
+# It installs nothing, so it also runs on a borrowed machine without a network.
+gpu:
+	$(PYTHON) -u -m benchmarks.gpu
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

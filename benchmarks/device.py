@@ -1,6 +1,7 @@
 """Kernels and host waits per iteration, counted on the tests' simulated device."""
 
 import json
+import os
 import subprocess
 import sys
 from collections import Counter
@@ -26,6 +27,8 @@ def count() -> dict[str, list[float]]:
     """On a diagonal quadratic, once LBFGS's history is full. The closure's calls are left out."""
     from tests.simulated_device import NAME, counts
 
+    if NAME is None:
+        sys.exit("error: this torch cannot simulate a device here, so nothing can be counted")
     weights, found = torch.logspace(0, 8, N, dtype=torch.float64).to(NAME), {}
     centre = torch.linspace(-1, 1, N, dtype=torch.float64).to(NAME)
     for label, make in METHODS.items():
@@ -49,7 +52,11 @@ def count() -> dict[str, list[float]]:
 def run(data: Path | None) -> Result:
     # The device must be set up before a process's first backward().
     command = [sys.executable, "-m", __name__]
-    found = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+    # Nor can it be set up beside a GPU.
+    hidden = os.environ | {"CUDA_VISIBLE_DEVICES": ""}
+    found = json.loads(
+        subprocess.run(command, check=True, stdout=subprocess.PIPE, env=hidden).stdout
+    )
     figure, (panel,) = panels(1)
     panel.barh(list(found), [kernels for kernels, _ in found.values()])
     panel.set(xlabel="kernels per iteration")

@@ -1,7 +1,9 @@
 """Small problems for the tests."""
 
 import sys
+from importlib.util import find_spec
 
+import pytest
 import torch
 
 from examples.common.logistic import Logistic
@@ -19,6 +21,12 @@ DEVICE_FAULTS = [
     torch.distributed.DistBackendError("the communicator was aborted"),
     *([torch.AcceleratorError("a launch failed")] if hasattr(torch, "AcceleratorError") else []),
 ]
+
+
+def skip_without(*clients):
+    """Unlike `pytest.importorskip`, it spends no time on an import."""
+    if missing := [name for name in clients if find_spec(name) is None]:
+        pytest.skip(f"{' and '.join(missing)} is not installed")
 
 
 def vector(*values, device="cpu"):

@@ -12,10 +12,11 @@ import pytest
 
 from torch_sr1 import SR1CS, Status
 
-from .helpers import LOOPBACK
+from .helpers import LOOPBACK, skip_without
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CLIENTS = "botorch", "deepxde", "gpytorch", "lightning", "skorch"
 SEED = "import torch\ntorch.manual_seed(0)\n"
 
 
@@ -31,6 +32,9 @@ def scripts():
 
 @pytest.mark.parametrize("name", scripts())
 def test_code_blocks_run_and_do_what_their_page_says(name, tmp_path):
+    skip_without(
+        *(client for client in CLIENTS if re.search(f"(import|from) {client}", scripts()[name]))
+    )
     check = f"import tests.page_checks\ntests.page_checks.{name}(**globals())\n"
     (tmp_path / "script.py").write_text(SEED + scripts()[name] + check, "utf-8")
     settings = {"GLOO_SOCKET_IFNAME": LOOPBACK, "MASTER_ADDR": "127.0.0.1", "PYTHONPATH": str(ROOT)}

@@ -16,7 +16,7 @@ from sklearn.datasets import dump_svmlight_file
 from benchmarks.problems.networks import burgers_reference
 from examples.common.burgers import cole_hopf
 
-from .helpers import LOOPBACK, assert_near, noisy_classes
+from .helpers import LOOPBACK, assert_near, noisy_classes, skip_without
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -104,6 +104,7 @@ def test_curve_fit(run):
 
 @pytest.mark.needs_a_real_device("counterpart in a subprocess")
 def test_mnist(run, tmp_path, device):
+    skip_without("torchvision")
     raw = tmp_path / "data" / "MNIST" / "raw"
     raw.mkdir(parents=True)
     labels = torch.arange(50, dtype=torch.uint8) % 10

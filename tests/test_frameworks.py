@@ -1,7 +1,5 @@
 """Real frameworks, each trained to an optimum that is known independently."""
 
-import warnings
-
 import pytest
 import scipy.optimize
 import torch
@@ -11,12 +9,6 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_sr1 import SR1CS, estimate_smoothness
 
 from .helpers import Job, assert_near, closure_for
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")
-    import gpytorch
-    import lightning
-    import skorch
 
 # The frameworks warn about their own set-up.
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -29,21 +21,26 @@ def regression():
     return inputs, targets, torch.linalg.lstsq(inputs, targets).solution.T
 
 
-class Regressor(lightning.LightningModule):
-    def __init__(self, options):
-        super().__init__()
-        torch.manual_seed(1)
-        self.linear, self.options = nn.Linear(5, 1, bias=False), options
+def regressor(*arguments, **options):
+    lightning = pytest.importorskip("lightning")
 
-    def training_step(self, batch, index):
-        return nn.functional.mse_loss(self.linear(batch[0]), batch[1])
+    class Regressor(lightning.LightningModule):
+        def __init__(self, options):
+            super().__init__()
+            torch.manual_seed(1)
+            self.linear, self.options = nn.Linear(5, 1, bias=False), options
 
-    def configure_optimizers(self):
-        return SR1CS(self.parameters(), max_iter=2, **self.options)
+        def training_step(self, batch, index):
+            return nn.functional.mse_loss(self.linear(batch[0]), batch[1])
+
+        def configure_optimizers(self):
+            return SR1CS(self.parameters(), max_iter=2, **self.options)
+
+    return Regressor(*arguments, **options)
 
 
 def fit(module, regression, epochs, checkpoint=None, precision="64-true", plugins=None):
-    trainer = lightning.Trainer(
+    trainer = pytest.importorskip("lightning").Trainer(
         max_epochs=epochs,
         accelerator="cpu",
         precision=precision,
@@ -59,31 +56,32 @@ def fit(module, regression, epochs, checkpoint=None, precision="64-true", plugin
 
 
 def test_lightning_trains_past_convergence(correction, regression):
-    module = Regressor(correction)
+    module = regressor(correction)
     report = fit(module, regression, 60).optimizers[0].report
     assert (report.converged, report.preconditioned) == (True, True)
     assert_near(module.linear.weight, regression[2])
 
 
 def test_lightning_resumes_bit_for_bit(correction, regression, tmp_path):
-    straight, resumed = Regressor(correction), Regressor(correction)
+    straight, resumed = regressor(correction), regressor(correction)
     fit(straight, regression, 3)
-    fit(Regressor(correction), regression, 2).save_checkpoint(tmp_path / "two.ckpt")
+    fit(regressor(correction), regression, 2).save_checkpoint(tmp_path / "two.ckpt")
     resumed.double()
     fit(resumed, regression, 3, tmp_path / "two.ckpt")
     assert torch.equal(resumed.linear.weight, straight.linear.weight)
 
 
 def test_lightnings_fp16_scaling_is_refused(regression):
+    lightning = pytest.importorskip("lightning")
     scaler = torch.amp.GradScaler("cpu")
     plugin = lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler)
     with pytest.raises(RuntimeError, match="SR1CS cannot be used with GradScaler"):
-        fit(Regressor({}), [t.float() for t in regression], 1, precision=None, plugins=plugin)
+        fit(regressor({}), [t.float() for t in regression], 1, precision=None, plugins=plugin)
 
 
 def test_skorch(correction, regression):
     inputs, targets, solution = regression
-    net = skorch.NeuralNetRegressor(
+    net = pytest.importorskip("skorch").NeuralNetRegressor(
         nn.Linear(5, 1, bias=False, dtype=torch.float64),
         optimizer=SR1CS,
         lr=1.0,
@@ -97,13 +95,18 @@ def test_skorch(correction, regression):
     assert_near(net.module_.weight, solution, 1e-6)
 
 
-class GaussianProcess(gpytorch.models.ExactGP):
-    def __init__(self, x, y, **kernel):
-        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
-        self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel(**kernel))
+def gaussian_process(*arguments, **options):
+    gpytorch = pytest.importorskip("gpytorch")
 
-    def forward(self, x):
-        return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
+    class GaussianProcess(gpytorch.models.ExactGP):
+        def __init__(self, x, y, **kernel):
+            super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+            self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel(**kernel))
+
+        def forward(self, x):
+            return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
+
+    return GaussianProcess(*arguments, **options)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-5), (torch.float32, 1e-2)])
@@ -119,8 +122,10 @@ def test_gpytorch_exact_gp(correction, dtype, tolerance):
 
     simplex = scipy.optimize.minimize(by_hand, [0.1, 0.1, -1], method="Nelder-Mead", tol=1e-10)
     x, y = x.to(dtype), y.to(dtype)
-    model = GaussianProcess(x, y).to(dtype)
-    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    model = gaussian_process(x, y).to(dtype)
+    likelihood = pytest.importorskip("gpytorch").mlls.ExactMarginalLogLikelihood(
+        model.likelihood, model
+    )
     opt = SR1CS(model.parameters(), **correction)
     assert opt.solve(closure_for(lambda: -likelihood(model(x), y))).converged
     found = [model.kernel.base_kernel.lengthscale, model.kernel.outputscale, model.likelihood.noise]
@@ -132,8 +137,10 @@ def test_gpytorch_with_ten_length_scales_needs_no_handler(seed):
     torch.manual_seed(seed)
     x = torch.randn(80, 10, dtype=torch.float64)
     y = x[:, 0].sin() + 0.3 * torch.randn(80)
-    model = GaussianProcess(x, y, ard_num_dims=10).double()
-    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    model = gaussian_process(x, y, ard_num_dims=10).double()
+    likelihood = pytest.importorskip("gpytorch").mlls.ExactMarginalLogLikelihood(
+        model.likelihood, model
+    )
     closure = closure_for(lambda: -likelihood(model(x), y))
     L = estimate_smoothness(model.parameters(), closure)
     assert SR1CS(model.parameters(), L=L, M=1.0).solve(closure).converged
@@ -142,7 +149,7 @@ def test_gpytorch_with_ten_length_scales_needs_no_handler(seed):
 
 @pytest.mark.parametrize("wrapper", ["Lightning", "Fabric"])
 def test_a_wrapper_and_its_optimizer_stay_one(wrapper):
-    job = Job(max_iter=3)
+    lightning, job = pytest.importorskip("lightning"), Job(max_iter=3)
     inner, fresh = job.opt, job.H
     if wrapper == "Fabric":
         wrapped = lightning.Fabric(accelerator="cpu").setup_optimizers(inner)

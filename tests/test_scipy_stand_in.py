@@ -175,6 +175,7 @@ def test_a_callback_that_is_falsy_is_called():
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.filterwarnings("ignore")
 def test_botorch_fits_at_the_first_attempt(dtype, options, seed):
+    pytest.importorskip("botorch")
     from botorch import fit_gpytorch_mll
     from botorch.models import SingleTaskGP
     from gpytorch.mlls import ExactMarginalLogLikelihood

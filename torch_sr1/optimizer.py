@@ -207,7 +207,7 @@ class SR1CS(torch.optim.Optimizer):
         if callback is not None and not callable(callback):
             raise ValueError(f"callback must be None or a function of a Report; got {callback!r}")
         if progress:
-            with progress_bar(is_shown=True) as bar:
+            with progress_bar() as bar:
 
                 def show(report: Report) -> object:
                     text = f"loss={report.loss:.8g}, grad_norm={report.grad_norm:.2e}"

@@ -93,8 +93,9 @@ def race(
     budget: int,
     target: float = -math.inf,
     penalty: Callable[[], float] = float,
+    most_seconds: float = math.inf,
 ) -> Trace:
-    """Run until the target loss, the budget of evaluations, or the method's own end.
+    """Run until the target loss, the budget of evaluations or of seconds, or the method's own end.
 
     A run that is cut short leaves the parameters at its lowest loss, whatever the method.
     `penalty` is what the method adds to the loss by itself.
@@ -114,17 +115,18 @@ def race(
             best[:] = [p.detach().clone() for p in params]
         trace.losses.append(lowest)
         trace.closure_seconds += time.perf_counter() - began
-        trace.reached, trace.out_of_budget = lowest <= target, trace.evaluations >= budget
+        trace.reached = lowest <= target
+        trace.out_of_budget = trace.evaluations >= budget or began - start > most_seconds
         if trace.reached or trace.out_of_budget:
             raise _Finished
         return loss
 
     # A process's first optimizer takes a second to import what it needs.
     torch.optim.SGD(params)
-    began = time.perf_counter()
+    start = time.perf_counter()
     with suppress(_Finished):
         trace.result = method(params, closure)
-    trace.seconds = time.perf_counter() - began
+    trace.seconds = time.perf_counter() - start
     if trace.reached or trace.out_of_budget:
         with torch.no_grad():
             for p, value in zip(params, best, strict=True):

@@ -5,7 +5,6 @@ import pickle
 
 import numpy as np
 import pytest
-import statsmodels.api as sm
 import torch
 from torch import nn
 from torch.nn import functional
@@ -61,6 +60,7 @@ def test_curve_fits_in_curved_valleys(data, name):
 
 
 def test_the_three_scalings_in_the_docs_give_statsmodels_errors():
+    sm = pytest.importorskip("statsmodels.api")
     X, y = noisy_classes(300, 4)
     logit, ols = sm.Logit(y.numpy() > 0, X.numpy()).fit(disp=0), sm.OLS(y.numpy(), X.numpy()).fit()
     summed, mean, squares = (

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -86,13 +87,14 @@ def minimize_batch(
 
     box = box and Box(*(side.view(count, n) for side in box))
     whole, parts = RowFunction(fun, x0, tensors, box), []
-    with torch.no_grad(), progress_bar(progress, count) as bar:
+    with torch.no_grad(), progress_bar(count) if progress else nullcontext() as bar:
+        on_end = (lambda _: None) if bar is None else bar.update
         for start in range(0, count or 1, size):
             chunk = slice(start, start + size)
             rows = Rows(whole.chunk(chunk), flat.dtype)
             runs = _started(rows, x0[chunk].reshape(-1, n).to(flat.dtype))
-            bar.update(int((runs.code >= 0).sum()))
-            _run(rows, runs, max_iter, tolerance_grad, bar.update)
+            on_end(int((runs.code >= 0).sum()))
+            _run(rows, runs, max_iter, tolerance_grad, on_end)
             points, matrices = runs.points, [_covariances(rows, runs)] if covariance else []
             # A limit may have stopped a row far from its last check.
             without_effect = runs.without_effect * (runs.code == runs.checked_code)
