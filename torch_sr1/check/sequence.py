@@ -122,7 +122,9 @@ def _measure(
         pushes = around.gradient.abs() * scaling.steps > around.noise
         held = held | (steps_to_bounds(around, scaling)[1] & pushes)
     yield from leave_a_saddle(around, scaling, held, may_pass)
-    is_random = yield from slopes.is_random(around, may_pass & has_wrong_slopes)
+    # A loss that fails even under its measured noise may owe that noise to dropout.
+    may_be_random = has_wrong_slopes.where(may_pass, wanted & (error is not None))
+    is_random = yield from slopes.is_random(around, may_be_random)
     facts = Facts(
         *(around.loss, around.noise, predicted, around.fall, scaling.is_measured, is_in_a_valley),
         *(
