@@ -1,14 +1,18 @@
 """The sums over a linear map's inputs X that its blocks need, for dense and sparse X alike."""
 
 from collections.abc import Iterator
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from ..curvature.tf32 import product
 
-# Rows are copied in pieces of about this many numbers, which stay in a processor's cache.
-PIECE = 2**19
+# Rows are taken in pieces of about this many numbers. On a CPU they then stay in the cache, and on
+# any other device they are worth a kernel's launch.
+CPU_PIECE, DEVICE_PIECE = 2**18, 2**24
+# A block is symmetric, so it is summed in strips of this many rows, each up to the diagonal.
+STRIP = 80
 
 
 class Inputs:
@@ -18,6 +22,7 @@ class Inputs:
         self.is_sparse = X.layout != torch.strided
         self._X = (X.to_sparse_coo().coalesce() if self.is_sparse else X).to(dtype)
         self._columns, self._has_bias, self._constant = X.shape[1], c > X.shape[1], constant
+        self._height = max((CPU_PIECE if X.device.type == "cpu" else DEVICE_PIECE) // c, 256)
 
     def times(self, parameters: Tensor) -> Tensor:
         """The [m, K] outputs for [K, c] parameters."""
@@ -27,7 +32,11 @@ class Inputs:
     def weighted_sums(self, weights: Tensor, of_squares: bool = False) -> Tensor:
         """weights' X, for [m, K] weights."""
         X = self._X * self._X if of_squares else self._X
-        sums = product(X.t(), weights).T if self.is_sparse else product(weights.T, X)
+        if self.is_sparse:
+            sums = product(X.t(), weights).T
+        else:
+            pieces = map(product, weights.T.split(self._height, 1), X.split(self._height))
+            sums = reduce(Tensor.add_, pieces)
         return (
             torch.cat([sums, self._constant * weights.sum(0)[:, None]], 1)
             if self._has_bias
@@ -37,16 +46,22 @@ class Inputs:
     def second_moments(self, weights: Tensor, mean: Tensor, count: int, whole: bool) -> Tensor:
         """(X - mean)' diag(w) (X - mean) for each column w of the weights, or only its diagonal.
 
-        Of more than `count` rows, a sample of that size stands in for all.
+        Of more than `count` rows, a sample of that size stands in for all. Of a whole matrix, only
+        the lower triangle is complete.
         """
         if self.is_sparse and not whole:
             sums, squares = self.weighted_sums(weights), self.weighted_sums(weights, True)
             return (squares - mean * (2 * sums - mean * weights.sum(0)[:, None])).clamp_(min=0)
         outputs, c = weights.shape[1], len(mean)
         moments = weights.new_zeros((outputs, c, c) if whole else (outputs, c))
-        for some, picked, shares in _pieces(weights.T, count, c):
+        for some, picked, shares in _pieces(weights.T, count, self._height):
             rows = self._rows(picked).sub_(mean).mul_(shares.sqrt()[..., None])
-            moments[some] += product(rows.mT, rows) if whole else rows.square_().sum(1)
+            if not whole:
+                moments[some] += rows.square_().sum(1)
+                continue
+            for top in range(0, c, STRIP):
+                strip, left = slice(top, top + STRIP), slice(top + STRIP)
+                moments[some, strip, left] += product(rows[..., strip].mT, rows[..., left])
         return moments
 
     def _rows(self, picked: Tensor) -> Tensor:
@@ -71,7 +86,7 @@ class Inputs:
         return rows.view(*picked.shape, -1)
 
 
-def _pieces(weights: Tensor, count: int, c: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+def _pieces(weights: Tensor, count: int, height: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Some of the outputs, some of the rows for each, and those rows' weights.
 
     A sample takes rows in proportion to their weights, at even spaces along the weights' running
@@ -85,7 +100,6 @@ def _pieces(weights: Tensor, count: int, c: int) -> Iterator[tuple[slice, Tensor
         picked = torch.searchsorted(running.contiguous(), places).clamp_(max=m - 1)
     else:
         picked, shares = torch.arange(m, device=weights.device).expand(outputs, m), weights
-    height = max(PIECE // c, 256)
     at_once = max(1, height // max(1, picked.shape[1]))
     for first in range(0, outputs, at_once):
         some = slice(first, first + at_once)

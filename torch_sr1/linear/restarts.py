@@ -27,10 +27,13 @@ from .watch import Sighting, Watch, may_be_linear
 # start. They keep changing, so another follows whenever the count has grown by the factor.
 FIRST_RESTART, GROWTH = 4, 1.5
 # It waits until the loss has fallen by this share of itself, or of its whole fall if that is less.
-LEAST_FALL = 0.01
-# A block is summed over a sample of this many rows for each column, but not fewer than the second
-# number. The blocks borrow from each other, so the outputs split that sample, up to eight ways.
-ROWS_PER_COLUMN, FEWEST_ROWS, SPLIT = 30, 4000, 8
+LEAST_FALL = 0.002
+# A block is summed over a sample. For each column, it has this many rows for each step so far, as
+# the early curvatures are rough anyway, but no more than the second number.
+ROWS_PER_STEP, ROWS_PER_COLUMN = 4, 50
+# No sample is smaller than this. The blocks borrow from each other, so up to the second number of
+# outputs split one sample.
+FEWEST_ROWS, SPLIT = 4000, 8
 # A closure call is bound by memory. In multiplications, it costs this much for each input and
 # output, but at least the second number for each input, and the third for its Python.
 CALL_PER_OUTPUT, CALL_PER_INPUT, CALL_OVERHEAD = 8, 40, 2e7
@@ -174,7 +177,8 @@ class Restarts:
         schedule, (outputs, columns) = self._schedule, sighting.layout[:2]
         is_first = schedule.due == FIRST_RESTART
         rows = max(self._objective.gathered(len(new.slopes)))
-        sample = min(rows, max(FEWEST_ROWS, ROWS_PER_COLUMN * columns) // min(outputs, SPLIT))
+        per_column = min(ROWS_PER_STEP * schedule.steps, ROWS_PER_COLUMN)
+        sample = min(rows, max(FEWEST_ROWS, per_column * columns) // min(outputs, SPLIT))
         work = outputs * columns**2 * (2 * sample + columns)
         call = rows * columns * max(CALL_PER_OUTPUT * outputs, CALL_PER_INPUT) + CALL_OVERHEAD
         has_room = self._has_room(H, H.n // outputs + OTHER_VECTORS)
