@@ -44,7 +44,7 @@ def _no_check(around, run):
     yield from ()
     zero, no = around.zeros, around.no_rows
     return Finding(
-        Decision(zero + code_of(Status.PRECISION_LIMIT), zero, no, no), zero, no, zero, no
+        Decision(zero + code_of(Status.PRECISION_LIMIT), zero, no, no), zero, 0 * around.x, zero, no
     )
 
 

@@ -80,7 +80,7 @@ def test_a_compiled_model_stays_compiled(correction):
     torch.compiler.reset()
     job = Job(torch.compile(bowl, backend=backend), **correction)
     job.step(10)
-    assert len(runs) == job.calls
+    assert len(runs) == job.calls - 1  # One call runs eagerly, to see whether the model is linear.
     assert_near(job.x, 1)
 
 

@@ -57,6 +57,8 @@ def resumed(version, form):
 def test_every_form_loads_with_the_same_H_and_carries_on(version, form):
     job, saved = resumed(version, form)
     tolerance = 1e-6 if form == "float32" else 1e-13
+    if "blocks" in form:
+        tolerance *= saved["products"].abs().max()  # Their entries reach thousands.
     assert_near(job.H.double() @ saved["probes"], saved["products"], tolerance)
     job.opt.param_groups[0].update(max_eval=None, bounds=None, l1=None)
     assert job.solve().converged

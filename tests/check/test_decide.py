@@ -36,7 +36,7 @@ TABLE = [
     ({"is_not_smooth": True}, FAILED, INF, True, True),
     ({"is_random": True, "is_in_a_valley": True}, FAILED, INF, False, True),
     ({"is_hidden_by_rounding": True}, Status.STALLED, INF, True, True),
-    (LARGE | {"is_hidden_by_rounding": True}, Status.STALLED, 3, True, True),
+    (LARGE | {"is_hidden_by_rounding": True}, FAILED, 3, True, True),
     ({"is_hidden_by_rounding": True, "is_not_smooth": True}, FAILED, INF, True, True),
     ({"predicted": math.nan}, Status.NON_FINITE, INF, True, True),
     (LARGE | {"has_scaling": False}, Status.NON_FINITE, INF, False, True),

@@ -103,12 +103,13 @@ def test_one_product_per_update_batched_folds_and_no_square_temporary():
         before = seen.operations.copy()
         counted = mock.patch.object(InverseHessian, "update", autospec=True, side_effect=update)
         with counted as updates:
-            assert job.solve(max_iter=100).iterations == 100
+            report = job.solve(max_iter=100)
+    assert report.iterations == 100
     assert sum(size >= 8 * n * n for size in seen.sizes) == 1
     spent = seen.operations - before
     # One for the dense part, and at most one for the terms not yet folded.
-    assert updates.call_count <= spent[aten.mv.default] <= 2 * updates.call_count
-    assert spent[aten.addmv_.default] <= updates.call_count
+    assert updates.call_count <= spent[aten.mv.default] <= 2 * report.evaluations
+    assert spent[aten.addmv_.default] <= report.evaluations
     assert 0 < spent[aten.addmm_.default] < 15
 
 

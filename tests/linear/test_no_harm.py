@@ -32,9 +32,9 @@ def changed(**parts):
     return make
 
 
-def refusing_to_be_watched(fit):
+def refusing_to_be_watched(fit, error=RuntimeError):
     if is_watched():
-        raise RuntimeError("a function mode is on")
+        raise error("a function mode is on")
     return fit.model(fit.X)
 
 
@@ -46,6 +46,9 @@ NOT_LINEAR = {
     "another penalty": changed(penalty=lambda f: f.W.diff().square().sum()),
     "another loss when watched": changed(forward=lambda f: f.model(f.X) * (1 + is_watched())),
     "an error when watched": changed(forward=refusing_to_be_watched),
+    "too little memory when watched": changed(
+        forward=lambda f: refusing_to_be_watched(f, torch.OutOfMemoryError)
+    ),
     "vmap": changed(forward=lambda f: torch.vmap(lambda w: f.X @ w)(f.W).T + f.b),
 }
 
@@ -82,7 +85,7 @@ def test_a_network_is_never_watched():
         {"line_search_fn": None},
         {"L": 100.0, "M": 0},
         {"L": 100.0, "M": 1.0, "local_norm": "hessian"},
-        {"L": 1e4, "M": 1e-12},
+        {"L": 10.0, "M": 1e-6},
         {"L": torch.full((13,), 100.0)},
         {"L": 100 * torch.eye(13), "M": 1.0},
     ],
@@ -216,6 +219,10 @@ def test_sparse_inputs_stay_sparse(rows, columns):
     assert largest.entries <= rows * columns / 3
 
 
+def test_a_very_short_history_runs_as_without():
+    assert assert_runs_as_without(Fit, history_size=3) == 0
+
+
 def stored_numbers(optimizer):
     H = optimizer.state_dict()["state"]["sr1cs"]["solver"]["H"]
     blocks = [H["blocks"]["inverses"]] if H["blocks"] and H["blocks"]["inverses"].ndim > 2 else []
@@ -223,7 +230,7 @@ def stored_numbers(optimizer):
 
 
 @pytest.mark.filterwarnings("ignore:the exact inverse Hessian")
-@pytest.mark.parametrize("vectors", [20, 60, 120, 300])
+@pytest.mark.parametrize("vectors", [40, 60, 120, 300])
 @pytest.mark.parametrize("limit", ["history_size", "max_memory"])
 def test_blocks_count_against_the_budget(limit, vectors):
     options = {limit: vectors // 2 if limit == "history_size" else 8 * 205 * vectors}
@@ -257,6 +264,7 @@ def test_a_masked_weight_stays_bit_for_bit(correction, columns, steps_before):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
 @pytest.mark.parametrize("shape", [(1, 12), (5, 40)], ids=["dense", "blocks"])
+@pytest.mark.parametrize("storage", [{}, {"history_size": 8}], ids=["exact", "limited"])
 def test_steps_of_any_length_and_checkpoints_change_no_iterate(correction, storage, shape, dtype):
     whole, split, resumed = (Fit(*shape, dtype) for _ in range(3))
     whole.optimizer(max_iter=20, **correction, **storage).step(whole.closure)

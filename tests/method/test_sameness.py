@@ -42,6 +42,7 @@ for module, names in {
         "an_unbounded_loss_is_named",
         "a_failed_search_is_not_convergence",
         "awkward_losses_converge",
+        "under_a_huge_offset_the_slopes_find_the_minimum",
         "a_start_at_the_minimum_is_convergence",
         "a_tolerance_ends_the_run_until_it_is_lowered",
         "float32_stops_by_itself_at_the_limit_of_precision",

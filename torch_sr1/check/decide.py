@@ -64,9 +64,7 @@ def decide(facts: Facts) -> Decision:
 
     # Each line overrules those before it.
     code = torch.full_like(passes, code_of(Status.SEARCH_FAILED), dtype=torch.long)
-    is_hidden = (facts.is_in_a_valley | facts.is_hidden_by_rounding) & ~(
-        facts.has_wrong_slopes | is_unpredictable
-    )
+    is_hidden = facts.is_in_a_valley & ~(facts.has_wrong_slopes | is_unpredictable)
     code.masked_fill_(is_hidden | is_unknown, code_of(Status.STALLED))
     code.masked_fill_(is_blocked, code_of(Status.NON_FINITE))
     code.masked_fill_(passes, code_of(Status.PRECISION_LIMIT))

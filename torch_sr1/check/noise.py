@@ -73,7 +73,8 @@ def are_weights_too_large(
     # The rise of the loss if each weight were zeroed alone, summed over the weights.
     one_by_one = (move / scaling.steps).square_().sum(1, keepdim=True).mul_(scaling.target)
     noise = around.noise.maximum(one_by_one * (PARAMETER_ROUNDINGS * around.eps) ** 2)
-    if not around.any(wanted := wanted & (noise > usual_noise)):
+    # A loss that counts as zero needs no excuse.
+    if not around.any(wanted := wanted & (noise.minimum(around.loss.abs()) > usual_noise)):
         return wanted
     at_zero = yield from around.probe(move, wanted, Evidence.ALWAYS)
     is_large = noise > math.sqrt(around.eps) * at_zero.change

@@ -3,7 +3,8 @@
 U is a diagonal matrix of units, or absent.
 D is a multiple of the identity until the terms cost as much as a dense matrix; from then on they
 are folded into D in batches. Where D does not fit the budget, the terms are compressed instead.
-A linear model's blocks may take the identity's place. Terms that do not fit are then dropped.
+A linear model's blocks may take the identity's place. If the terms outgrow the budget, H starts
+again from the blocks' diagonal.
 """
 
 import math
@@ -163,7 +164,8 @@ class InverseHessian:
         if self.terms.count + len(rows) > self.terms.capacity:
             if self.plan.batch == 0 and self.blocks is not None:
                 # Compression needs a square root of D, which blocks with a shift do not have.
-                self.terms.resize(0)
+                self.units, self.blocks = self.blocks.diagonal().sqrt_(), None
+                self.terms = Terms(self.n, self.plan.capacity, self.base)
                 self.scale, self._drift, self.compressions = 1.0, 1.0, self.compressions + 1
                 return
             if self.plan.batch == 0:

@@ -43,6 +43,8 @@ AFFORDABLE = 2.0
 COPIES = 4
 # With bounds or l1, blocks are written out as one matrix, and each step solves with a part of it.
 MOST_CONSTRAINED = 512
+# A limited H with fewer vectors would soon lose its blocks, and with them all that it had learnt.
+FEWEST_VECTORS = 16
 # A search takes the last of its trials, or seldom one of those just before.
 KEPT_CALLS = 2
 # What a closure may raise only because it is being watched. Its own exceptions get out.
@@ -121,7 +123,9 @@ class Restarts:
     def _applies(self, H: InverseHessian) -> bool:
         objective = self._objective
         is_free = objective.box is None and objective.l1 is None
-        has_room = is_free or (H.plan.batch > 0 and H.n <= MOST_CONSTRAINED)
+        is_exact = H.plan.batch > 0
+        has_room = is_exact and H.n <= MOST_CONSTRAINED
+        has_room |= is_free and (is_exact or H.plan.capacity >= FEWEST_VECTORS)
         return has_room and may_be_linear(objective.flat) and not objective.closure_moves_x
 
     @contextmanager
@@ -143,7 +147,8 @@ class Restarts:
             with self._watching(x):
                 yield
         except _CAUSED_BY_WATCHING as error:
-            if is_device_fault(error):
+            # A model that runs eagerly or without its fast path may need more memory than before.
+            if is_device_fault(error) and not isinstance(error, torch.OutOfMemoryError):
                 raise
 
     def _watched_at(self, point: Point) -> Watched | None:

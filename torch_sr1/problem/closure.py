@@ -83,6 +83,8 @@ class Closure:
         self.calls = 0
         self.first_result: Any = None
         self.after_call: Callable[[], None] = lambda: None
+        self.next_context: AbstractContextManager[None] | None = None
+        """For the next call alone. If it suppresses an error, the loss is NaN."""
         self._function, self._flat = function, flat
         device = flat.device.type
         self.in_autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(
@@ -99,13 +101,9 @@ class Closure:
                 stack.enter_context(torch.autocast(self._flat.device.type, enabled=False))
             yield
 
-    def __call__(
-        self, context: AbstractContextManager[None] | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """The loss and the flat gradient at the parameters as they stand.
-
-        The function runs in the context. If that suppresses an error, the loss is NaN.
-        """
+    def __call__(self) -> tuple[Tensor, Tensor]:
+        """The loss and the flat gradient at the parameters as they stand."""
+        context, self.next_context = self.next_context, None
         for p in self._flat.params:
             p.grad = None
         self.calls += 1

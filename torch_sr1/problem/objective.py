@@ -304,7 +304,8 @@ class Objective:
             self._ranks.follow(x, *with_x)
         self._grad_belongs_to = None
         self.flat.write(x)
-        result = self.closure(self.watch and self.watch(x))
+        self.closure.next_context = self.watch and self.watch(x)
+        result = self.closure()
         if not all(self._used):
             now = (p.grad is not None for p in self.flat.params)
             self._used = list(map(operator.or_, self._used, now))
