@@ -21,9 +21,11 @@ from . import (
     fits,
     flat,
     l1,
+    large,
     logistic,
     mnist,
     networks,
+    others,
     overhead,
     pinn,
     scaling,
@@ -34,6 +36,8 @@ from . import (
 
 SUITES = {
     "everyday": everyday.run,
+    "large": large.run,
+    "others": others.run,
     "logistic": logistic.float64,
     "float32": logistic.float32,
     "overhead": overhead.run,
@@ -59,6 +63,7 @@ NEED_NO_DATA = {
     "device",
     "mgh",
     "networks",
+    "others",
     "overhead",
     "rosenbrock",
     "scaling",

@@ -22,6 +22,7 @@ IMAGE_HISTORY = 10
 def methods(bounds: tuple) -> dict[str, Method]:
     return {
         "SR1CS": sr1cs(bounds=bounds),
+        "SR1CS(precondition=False)": sr1cs(bounds=bounds, precondition=False),
         "L-BFGS-B, history 10": lbfgsb(10, bounds),
         "L-BFGS-B, history 100": lbfgsb(100, bounds),
     }

@@ -27,8 +27,8 @@ class Run(NamedTuple):
     """The relative distance of the final loss from the minimum, in float64."""
 
 
-def _lbfgs(params: list[torch.Tensor], closure: Closure) -> None:
-    torch.optim.LBFGS(params, max_iter=2000, line_search_fn="strong_wolfe").step(closure)
+def default_lbfgs(params: list[torch.Tensor], closure: Closure) -> None:
+    torch.optim.LBFGS(params, max_iter=BUDGET, line_search_fn="strong_wolfe").step(closure)
 
 
 def _methods(fit: Regression) -> dict[str, Method]:
@@ -36,9 +36,11 @@ def _methods(fit: Regression) -> dict[str, Method]:
     model = fit.model()
     L = race(estimate_smoothness, model.parameters(), partial(fit.loss, model), BUDGET).result
     return {
-        "LBFGS": _lbfgs,
+        "LBFGS": default_lbfgs,
         "SR1CS": sr1cs(),
         "SR1CS(L=number, M=1.0)": sr1cs(L=L, M=1.0),
+        "SR1CS(precondition=False)": sr1cs(precondition=False),
+        "SR1CS(L=number, M=1.0, precondition=False)": sr1cs(L=L, M=1.0, precondition=False),
         "SR1CS with LBFGS's tolerances": sr1cs(tolerance_grad=1e-7, tolerance_change=1e-9),
     }
 

@@ -1,6 +1,7 @@
 """Fits without a penalty: the status, the weights and the loss on new rows, not the loss alone."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -45,8 +46,8 @@ def _claim(report: Report) -> bool | None:
     return None if report.status is Status.MAX_EVAL else report.converged
 
 
-def _sr1cs(params: list[Tensor], closure: Closure) -> bool | None:
-    return _claim(SR1CS(params, max_eval=MAX_EVAL).solve(closure))
+def _sr1cs(params: list[Tensor], closure: Closure, **options: object) -> bool | None:
+    return _claim(SR1CS(params, max_eval=MAX_EVAL, **options).solve(closure))
 
 
 def _paper(params: list[Tensor], closure: Closure) -> bool | None:
@@ -70,6 +71,7 @@ Method = Callable[[list[Tensor], Closure], bool | None]
 METHODS: dict[str, Method] = {
     "SR1CS": _sr1cs,
     "SR1CS(L=number, M=1.0)": _paper,
+    "SR1CS(precondition=False)": partial(_sr1cs, precondition=False),
     "LBFGS": _lbfgs,
     "SciPy L-BFGS-B": _lbfgsb,
 }

@@ -18,6 +18,7 @@ from torch.nn import functional
 from examples.common.burgers import derivative, tanh_network
 from examples.common.race import Closure, Method, race, sr1cs, table
 
+from .everyday import default_lbfgs
 from .peers import with_papers_correction
 
 ROOT = Path(__file__).parent.parent
@@ -88,11 +89,11 @@ def poisson(points: int, width: int, like: Tensor) -> Callable[[], Problem]:
     return problem
 
 
-def _lbfgs(params: list[Tensor], closure: Closure) -> None:
-    torch.optim.LBFGS(params, max_iter=10**6, line_search_fn="strong_wolfe").step(closure)
-
-
-METHODS = {"SR1CS": sr1cs(), "SR1CS(L=number, M=1.0)": with_papers_correction, "LBFGS": _lbfgs}
+METHODS = {
+    "SR1CS": sr1cs(),
+    "SR1CS(L=number, M=1.0)": with_papers_correction,
+    "LBFGS": default_lbfgs,
+}
 
 
 def timed(

@@ -50,10 +50,10 @@ class Penalised(NamedTuple):
         end = minimize(self.smooth, self.zeros(), l1=self.l1, tolerance_change=0)
         return end.loss + 1e-10 * (self.loss(self.zeros()) - end.loss)
 
-    def run(self, target: float) -> Trace:
+    def run(self, target: float, **options: object) -> Trace:
         x = self.zeros().requires_grad_()
         return race(
-            sr1cs(l1=self.l1),
+            sr1cs(l1=self.l1, **options),
             [x],
             lambda: self.smooth(x),
             BUDGET,
@@ -146,7 +146,10 @@ def run(data: Path) -> Result:
     counts, times = {}, {peer: [] for problem in problems.values() for peer in problem.peers}
     for (name, problem), panel in zip(problems.items(), axes, strict=True):
         target = problem.target()
-        traces = {"SR1CS": problem.run(target)}
+        traces = {
+            "SR1CS": problem.run(target),
+            "SR1CS(precondition=False)": problem.run(target, precondition=False),
+        }
         traces |= {f"L-BFGS-B, history {h}": problem.run_split(h, target) for h in (10, 100)}
         for label, trace in traces.items():
             counts.setdefault(label, []).append(evaluations_to_target(trace))

@@ -33,7 +33,7 @@ BUDGET = 3000
 SOLVERS = ("newton-cholesky", "liblinear", "newton-cg")
 ROUGH = {"SR1CS(L=number / 100, M=1.0)": 0.01, "SR1CS(L=number * 1e6, M=1.0)": 1e6}
 # The README shows this suite's plot, so it has few curves.
-PLOTTED = ("SR1CS", "SR1CS(L=number, M=1.0)", "SR1CS(L=matrix)", "LBFGS")
+PLOTTED = ("SR1CS", "SR1CS(L=number, M=1.0)", "SR1CS(precondition=False)", "LBFGS")
 
 
 class Case:
@@ -66,6 +66,10 @@ class Case:
         return all_methods() | {
             "SR1CS": sr1cs(**options),
             "SR1CS(L=number, M=1.0)": sr1cs(L=self.problem.smoothness(), M=1.0, **options),
+            "SR1CS(precondition=False)": sr1cs(precondition=False, **options),
+            "SR1CS(L=number, M=1.0, precondition=False)": sr1cs(
+                L=self.problem.smoothness(), M=1.0, precondition=False, **options
+            ),
             "self-scaled Broyden": sr1cs(BROYDEN, **options),
         }
 
@@ -103,6 +107,7 @@ class Case:
 def seconds_of(case: Case, methods: dict[str, Method]) -> dict[str, float]:
     return {
         "SR1CS": case.run(methods["SR1CS"]).seconds,
+        "SR1CS(precondition=False)": case.run(methods["SR1CS(precondition=False)"]).seconds,
         "SR1CS(L=matrix)": case.run_with_matrix().seconds,
         "SR1CS(L=matrix, M=1.0)": case.run_with_matrix(M=1.0).seconds,
         "SR1CS(L=number, M=1.0)": case.run(methods["SR1CS(L=number, M=1.0)"]).seconds,

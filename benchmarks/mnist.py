@@ -27,8 +27,19 @@ def run(data: Path) -> Result:
             ours = race(sr1cs(history_size=history), *mnist(*model), 1000, theirs.loss)
             ratios.append(ours.seconds / theirs.seconds)
         scipy = race(all_methods(peer_history)["SciPy L-BFGS-B"], *mnist(*model), 1000, theirs.loss)
-        rows.append([title, *map(evaluations_to_target, (ours, scipy)), f"{median(ratios):.2f}"])
+        without = race(
+            sr1cs(history_size=history, precondition=False), *mnist(*model), 1000, theirs.loss
+        )
+        rows.append(
+            [title, *map(evaluations_to_target, (ours, without, scipy)), f"{median(ratios):.2f}"]
+        )
         curves = {"SR1CS": ours.losses, "LBFGS": theirs.losses, "SciPy L-BFGS-B": scipy.losses}
         draw(panel, above_lowest(curves), title, "loss above the lowest")
-    header = ["", "evaluations, SR1CS", "evaluations, SciPy L-BFGS-B", "time, SR1CS / LBFGS"]
+    header = [
+        "",
+        "evaluations, SR1CS",
+        "with precondition=False",
+        "SciPy L-BFGS-B",
+        "time, SR1CS / LBFGS",
+    ]
     return [table(header, rows)], figure

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -86,7 +87,11 @@ FORMS: dict[str, Method] = {
     "minimize(L=number, M=1.0)": _paper,
     "minimize_batch": _in_a_batch,
 }
-METHODS = FORMS | {"LBFGS": _lbfgs, "least_squares": _least_squares}
+METHODS = FORMS | {
+    "minimize(precondition=False)": partial(_alone, precondition=False),
+    "LBFGS": _lbfgs,
+    "least_squares": _least_squares,
+}
 
 
 class Outcome(NamedTuple):

@@ -37,6 +37,9 @@ _bfgs = from_scipy("BFGS", gtol=1e-5, maxiter=MAX_ITER)
 METHODS: dict[str, Method] = {
     "SR1CS": lambda params, closure: SR1CS(params).solve(closure, MAX_ITER).converged,
     "SR1CS(L=number, M=1.0)": lambda *problem: with_papers_correction(*problem, MAX_ITER).converged,
+    "SR1CS(precondition=False)": lambda params, closure: (
+        SR1CS(params, precondition=False).solve(closure, MAX_ITER).converged
+    ),
     "LBFGS": _lbfgs,
     "SciPy BFGS": lambda params, closure: _bfgs(params, closure).success,
 }

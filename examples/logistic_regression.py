@@ -59,6 +59,7 @@ def optimizers(problem: Logistic, max_eval: int) -> dict:
         "SR1CS(L=number, M=1.0)": lambda params: SR1CS(params, L=L, M=1.0, **limits),
         **with_matrix,
         "SR1CS": lambda params: SR1CS(params, **limits),
+        "SR1CS(precondition=False)": lambda params: SR1CS(params, precondition=False, **limits),
         "LBFGS": lambda params: fair_lbfgs(params, max_eval=max_eval),
     }
 

@@ -45,8 +45,15 @@ def test_mgh_functions_are_solved():
 )
 def test_logistic_regression_within_its_evaluations(data, name, measured, paper):
     case = Case(data, name)
-    assert case.run(sr1cs(), measured).reached
-    assert case.run(sr1cs(L=case.problem.smoothness(), M=1.0), paper).reached
+    assert case.run(sr1cs(precondition=False), measured).reached
+    assert case.run(sr1cs(L=case.problem.smoothness(), M=1.0, precondition=False), paper).reached
+
+
+@pytest.mark.parametrize(("name", "limit"), list(zip(l1.DATA_SETS, (35, 45, 55, 90), strict=True)))
+def test_logistic_regression_from_its_rows_within_its_evaluations(data, name, limit):
+    case = Case(data, name)
+    assert case.run(sr1cs(), limit).reached
+    assert case.run(sr1cs(L=case.problem.smoothness(), M=1.0), limit).reached
 
 
 @pytest.mark.parametrize("name", ["mushrooms", "a9a", "australian", "german.numer"])
@@ -147,7 +154,9 @@ def test_l1_logistic_regression_within_its_evaluations(data, name, limit):
 
 
 def test_mgh_functions_in_boxes_are_solved_as_often_as_by_lbfgsb():
-    ours, *theirs = (sum(trace.reached for trace in column) for column in zip(*mgh(), strict=True))
+    ours, _, *theirs = (
+        sum(trace.reached for trace in column) for column in zip(*mgh(), strict=True)
+    )
     assert ours >= max(theirs)
 
 

@@ -46,6 +46,7 @@ def test_logistic_regression_on_the_bundled_data(run):
     output = run("logistic_regression", "--max-eval", 400).stdout
     table, standardised = map(rows, output.split("breast cancer, standardised"))
     assert float(standardised["SR1CS"][2]) < 1e-14 and float(standardised["LBFGS"][2]) < 1e-9
+    assert 2 * int(table["SR1CS"][0]) < int(table["SR1CS(precondition=False)"][0])
     for ours in ("SR1CS", "SR1CS(L=number, M=1.0)", "SR1CS(L=matrix, M=1.0)", "SR1CS(L=matrix)"):
         assert float(table[ours][2]) < 1e-14 < float(table["LBFGS"][2])
         assert table[ours][3] == "96.31%"

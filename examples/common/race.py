@@ -24,6 +24,8 @@ COLOURS = {
     "SR1CS(L=number, M=1.0)": "tab:orange",
     "SR1CS(L=matrix)": "tab:green",
     "SR1CS(L=matrix, M=1.0)": "tab:olive",
+    "SR1CS(precondition=False)": "tab:cyan",
+    "SR1CS(L=number, M=1.0, precondition=False)": "tab:gray",
     "LBFGS": "black",
     "self-scaled Broyden": "tab:purple",
     "SciPy BFGS": "tab:red",

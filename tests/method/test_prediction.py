@@ -34,7 +34,9 @@ def count_predictions(job, steps):
 @pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
 def test_a_quadratic_takes_about_as_many_evaluations_as_conjugate_gradients(scale):
     A = scale * spd_matrix(12, 100)
-    result = minimize(lambda x: x @ A @ x / 2, 1 + 0 * A[0], tolerance_grad=1e-9 * scale)
+    result = minimize(
+        lambda x: x @ A @ x / 2, 1 + 0 * A[0], tolerance_grad=1e-9 * scale, precondition=False
+    )
     assert (result.converged, result.evaluations <= 12 + 5) == (True, True)
 
 
@@ -119,6 +121,9 @@ def test_everyday_regressions_reach_the_loss_of_LBFGS_sooner():
     small = [fit for fit in without_files() if fit.features.numel() < 20_000]
     results = [compare(fit, torch.float32, repeats=1) for fit in small]
     for label in ("SR1CS", "SR1CS(L=number, M=1.0)"):
+        assert over_lbfgs(results, label, "to_match") < 1
+        assert over_lbfgs(results, label, "evaluations") < 0.85
+    for label in ("SR1CS(precondition=False)", "SR1CS(L=number, M=1.0, precondition=False)"):
         assert over_lbfgs(results, label, "to_match") < 1
         assert over_lbfgs(results, label, "evaluations") < 1.35
 
