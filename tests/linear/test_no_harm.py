@@ -219,6 +219,14 @@ def test_sparse_inputs_stay_sparse(rows, columns):
     assert largest.entries <= rows * columns / 3
 
 
+def test_whole_blocks_are_not_built_where_sparse_calls_cost_far_less():
+    X = (torch.rand(3000, 1500) < 0.003).float().to_sparse()
+    w, y = torch.zeros(1500, 1, requires_grad=True), torch.randn(3000, 1)
+    optimizer = SR1CS([w])
+    optimizer.step(closure_for(lambda: (X @ w - y).square().mean() + 1e-4 * w.square().sum()))
+    assert optimizer.state_dict()["state"]["sr1cs"]["solver"]["H"]["blocks"]["inverses"].ndim == 2
+
+
 def test_a_very_short_history_runs_as_without():
     assert assert_runs_as_without(Fit, history_size=3) == 0
 

@@ -26,22 +26,34 @@ class Inputs:
 
     def times(self, parameters: Tensor) -> Tensor:
         """The [m, K] outputs for [K, c] parameters."""
-        outputs = product(self._X, parameters[:, : self._columns].T)
+        weights = parameters[:, : self._columns]
+        outputs = (
+            self._scattered(weights, to=0).T if self.is_sparse else product(self._X, weights.T)
+        )
         return outputs.add_(parameters[:, -1], alpha=self._constant) if self._has_bias else outputs
 
-    def weighted_sums(self, weights: Tensor, of_squares: bool = False) -> Tensor:
-        """weights' X, for [m, K] weights."""
-        X = self._X * self._X if of_squares else self._X
+    def weighted_sums(self, weights: Tensor, power: int = 1) -> Tensor:
+        """weights' X, for [m, K] weights. The entries of a sparse X may be raised to a power."""
         if self.is_sparse:
-            sums = product(X.t(), weights).T
+            sums = self._scattered(weights.T, to=1, power=power)
         else:
-            pieces = map(product, weights.T.split(self._height, 1), X.split(self._height))
+            pieces = map(product, weights.T.split(self._height, 1), self._X.split(self._height))
             sums = reduce(Tensor.add_, pieces)
-        return (
-            torch.cat([sums, self._constant * weights.sum(0)[:, None]], 1)
-            if self._has_bias
-            else sums
-        )
+        of_constant = self._constant * weights.sum(0)[:, None]
+        return torch.cat([sums, of_constant], 1) if self._has_bias else sums
+
+    def _scattered(self, vectors: Tensor, to: int, power: int = 1) -> Tensor:
+        """Each vector's product with a sparse X, which leaves the dimension `to`.
+
+        torch's own products take five to ten times as long on this layout.
+        """
+        indices, values = self._X.indices(), self._X.values() ** power
+        results = vectors.new_zeros(len(vectors), self._X.shape[to])
+        for vector, result in zip(vectors.contiguous(), results, strict=True):
+            result.scatter_add_(
+                0, indices[to], vector.index_select(0, indices[1 - to]).mul_(values)
+            )
+        return results
 
     def second_moments(self, weights: Tensor, mean: Tensor, count: int, whole: bool) -> Tensor:
         """(X - mean)' diag(w) (X - mean) for each column w of the weights, or only its diagonal.
@@ -50,7 +62,7 @@ class Inputs:
         the lower triangle is complete.
         """
         if self.is_sparse and not whole:
-            sums, squares = self.weighted_sums(weights), self.weighted_sums(weights, True)
+            sums, squares = self.weighted_sums(weights), self.weighted_sums(weights, 2)
             return (squares - mean * (2 * sums - mean * weights.sum(0)[:, None])).clamp_(min=0)
         outputs, c = weights.shape[1], len(mean)
         moments = weights.new_zeros((outputs, c, c) if whole else (outputs, c))

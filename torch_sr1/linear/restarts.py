@@ -37,6 +37,8 @@ FEWEST_ROWS, SPLIT = 4000, 8
 # A closure call is bound by memory. In multiplications, it costs this much for each input and
 # output, but at least the second number for each input, and the third for its Python.
 CALL_PER_OUTPUT, CALL_PER_INPUT, CALL_OVERHEAD = 8, 40, 2e7
+# A sparse entry costs as much as this many dense ones, since its indices are read too.
+PER_NONZERO = 3
 # Whole blocks are built once they cost no more than this multiple of the calls so far.
 AFFORDABLE = 2.0
 # At its peak, a build holds this many copies of the blocks.
@@ -185,7 +187,13 @@ class Restarts:
         per_column = min(ROWS_PER_STEP * schedule.steps, ROWS_PER_COLUMN)
         sample = min(rows, max(FEWEST_ROWS, per_column * columns) // min(outputs, SPLIT))
         work = outputs * columns**2 * (2 * sample + columns)
-        call = rows * columns * max(CALL_PER_OUTPUT * outputs, CALL_PER_INPUT) + CALL_OVERHEAD
+        X = sighting.inputs
+        entries = max(
+            self._objective.gathered(
+                X.numel() if X.layout == torch.strided else PER_NONZERO * X._nnz()
+            )
+        )
+        call = entries * max(CALL_PER_OUTPUT * outputs, CALL_PER_INPUT) + CALL_OVERHEAD
         has_room = self._has_room(H, H.n // outputs + OTHER_VECTORS)
         whole = has_room and work <= AFFORDABLE * schedule.steps * call
         self._put_off()
