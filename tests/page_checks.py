@@ -66,12 +66,12 @@ def logistic_regression_page(
         optimizer.covariance(closure)
 
 
-def _softmax_recipes(probed, held_out, seen, loss_on, **_):
+def _softmax_recipes(probed, held_out, best, stopped, loss_on, **_):
     assert probed.converged
     assert min(held_out, key=held_out.get) == 1e-4
-    losses = [loss for loss, _ in seen]
-    assert losses.index(min(losses)) == len(losses) - 6 < 20
-    assert loss_on(slice(500, None)) == min(losses)
+    assert (stopped.status, stopped.iterations) == (Status.CALLBACK, best["at"] + 5)
+    assert best["at"] < 20
+    assert loss_on(slice(500, None)) == best["loss"]
 
 
 def frameworks_page(inputs, targets, net, network, chunked, optimizer, resumed, **_):
