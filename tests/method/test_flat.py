@@ -39,6 +39,14 @@ def test_a_fit_without_a_penalty_converges_with_moderate_weights(design, method)
     assert assert_harmless(FlatFit(design), METHODS[method]).largest_weight < 1e4
 
 
+def test_softmax_weights_of_rare_levels_stay_small():
+    fits = [
+        FlatFit(Design("rare levels", "softmax", torch.float64, 328, s)) for s in range(9000, 9009)
+    ]
+    largest = sorted(judge(fit, METHODS["SR1CS"], fit.model()).largest_weight for fit in fits)
+    assert largest[len(largest) // 2] < 150
+
+
 @pytest.mark.parametrize("table", PUBLIC)
 def test_logistic_regression_on_public_rows_in_float32(data, table):
     fit = FlatFit(Design(table, "logistic", torch.float32, 2000, seed=0), data)

@@ -29,6 +29,9 @@ LEAST_ROUNDING = 1e-3
 DAMPING = 0.1
 # A row's update has only rank one, so each block is mixed with this share of the blocks' sum.
 SHARED = 0.2
+# Without a ridge, that much lets the weights of rare levels drift to 1e4 and beyond. Some mixing is
+# still needed, since an absent class has no curvature of its own.
+SHARED_WITHOUT_RIDGE = 0.005
 # Each diagonal entry grows by this share of itself, so that repeated columns leave H bounded.
 FLOOR = 1e-5
 
@@ -97,7 +100,8 @@ class Build:
             if curvature == 0:
                 result = Failure.NO_CURVATURE
             elif curvature > 0 and is_explained:
-                inverses = self._inverses(moments, mean, totals, damping)
+                mixed = SHARED if has_ridge else SHARED_WITHOUT_RIDGE
+                inverses = self._inverses(moments, mean, totals, damping, mixed)
                 blocks = Blocks(self._order, inverses, mean if self._has_bias else None, shift)
                 result = blocks if inverses.sum().isfinite() else Failure.NO_CURVATURE
         worst = max(self._objective.gathered(result.value if isinstance(result, Failure) else 0))
@@ -161,13 +165,15 @@ class Build:
         pull = (G.addcmul(G[:, -1:], mean, value=-1) * W)[:, : self._d].abs().sum()
         return spread * (DAMPING * pull / (spread * W * W).sum()).nan_to_num_(0, 0, 0)
 
-    def _inverses(self, moments: Tensor, mean: Tensor, totals: Tensor, ridge: Tensor) -> Tensor:
+    def _inverses(
+        self, moments: Tensor, mean: Tensor, totals: Tensor, ridge: Tensor, mixed: float
+    ) -> Tensor:
         """They are NaN if a block is not positive definite."""
         whole, d = moments.ndim == 3, self._d
         if len(totals) > 1:
             shares = (totals / totals.sum()).clamp_(min=FLOOR).view(-1, *[1] * (moments.ndim - 1))
             pooled = moments.sum(0)
-            moments.mul_(1 - SHARED).addcmul_(pooled, shares, value=SHARED)
+            moments.mul_(1 - mixed).addcmul_(pooled, shares, value=mixed)
         # Rounding may leave a sum over the rows indefinite by up to this share.
         floor = max(FLOOR, whole * len(mean) * torch.finfo(self._dtype).eps)
         diagonal = moments.diagonal(0, 1, 2) if whole else moments
