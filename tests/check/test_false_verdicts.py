@@ -1,5 +1,7 @@
 """Fits whose decrease is hidden from the check by rounding, a symmetry or a missing gradient."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
@@ -51,21 +53,30 @@ def test_an_exact_fit_in_a_valley_converges_though_rounding_stops_the_solver(dat
     ] * 2
 
 
-def test_a_year_beside_its_square_seldom_converges_unfitted():
-    false = 0
-    for seed in range(12):
-        torch.manual_seed(seed)
-        year = torch.randint(1990, 2021, (600,)).double()
-        y = torch.bernoulli((0.5 - ((year - 2005) / 8) ** 2).sigmoid()).float()
-        X = torch.stack([year, year**2, year**0], 1).float()
+@pytest.mark.parametrize("in_a_batch", [False, True], ids=["alone", "batch"])
+def test_a_year_beside_its_square_seldom_converges_unfitted(in_a_batch):
+    """Its valley is 1e9 times softer than the rest, so rounding decides each run."""
+    year = torch.randint(1990, 2021, (60, 600)).double()
+    scores = 0.5 - ((year - 2005) / 8) ** 2
+    tables = torch.stack([year, year**2, year**0], 2).float()
+    labels, start = torch.bernoulli(scores.sigmoid()).float(), torch.zeros(3)
 
-        def loss(w, X=X, y=y):
-            return functional.binary_cross_entropy_with_logits(X @ w, y)
+    def loss(w, X, y):
+        z = (X * w[..., None, :]).sum(-1)
+        return functional.binary_cross_entropy_with_logits(z, y, reduction="none").mean(-1)
 
-        result = minimize(loss, torch.zeros(3), precondition=False)
-        # Without the square's own effect, the loss is about 0.1 higher.
-        false += result.converged and result.loss > 0.62
-    assert false <= 4
+    if in_a_batch:
+        fits = minimize_batch(loss, start[None], tables, labels)
+        converged, losses = fits.converged, fits.loss
+    else:
+        fits = [
+            minimize(partial(loss, X=X, y=y), start) for X, y in zip(tables, labels, strict=True)
+        ]
+        converged, losses = map(
+            torch.tensor, zip(*[(f.converged, f.loss) for f in fits], strict=True)
+        )
+    at_the_truth = loss(torch.ones(1), scores[..., None], labels.double())
+    assert (converged & (losses > at_the_truth + 0.01)).sum() <= 3
 
 
 @pytest.mark.parametrize("start", [0.0, 3.0])

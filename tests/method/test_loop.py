@@ -260,21 +260,12 @@ def test_awkward_losses_converge(fun, start, minimum, tolerance):
     assert_near(result.x, minimum, tolerance)
 
 
-def runs_under_a_huge_offset():
-    starts = vector(-1.2, 1) + 0.01 * torch.randn(40, 2)
-    return [minimize(lambda x: rosenbrock(x) + 1e12, start) for start in starts]
-
-
-@pytest.mark.xfail(strict=True, reason="With four digits of loss left, about one run in 13 stalls")
-def test_under_a_huge_offset_every_run_converges():
-    assert all(result.converged for result in runs_under_a_huge_offset())
-
-
 def test_under_a_huge_offset_the_slopes_find_the_minimum():
     """The loss has four digits left, so rounding decides how many more a run's last step gives."""
-    results = runs_under_a_huge_offset()
+    starts = vector(-1.2, 1) + 0.01 * torch.randn(40, 2)
+    results = [minimize(lambda x: rosenbrock(x) + 1e12, start) for start in starts]
     assert all(result.evaluations < 400 for result in results)
-    assert sum(result.converged for result in results) >= 30
+    assert all(result.converged for result in results)
     errors = torch.stack([(result.x - 1).abs().max() for result in results])
     assert (errors.median() < 5e-3, (errors < 1e-4).sum() >= 4) == (True, True)
 

@@ -32,7 +32,7 @@ MAX_ROUNDS = 24
 # A step's response is its length times the change of its entry of the gradient, over the target.
 # The step is right if that is within this factor of 1. Below the second, it has had no effect.
 RESPONSE_TOLERANCE, NO_RESPONSE = 100.0, 1e-4
-# A step whose limit has risen must reach this response. Among columns that are nearly alike, one of
+# A step that has stayed weak must reach this response. Among columns that are nearly alike, one of
 # 1 / 100 would leave it a curvature of 1e-4, and hide a narrow valley.
 LEAST_RESPONSE_FROM_BELOW = 0.25
 # The share of right steps that a random probe shows to be weak all the same.
@@ -139,7 +139,6 @@ class _Equilibration:
             is_pinned = box.active(x, around.gradient) | (box.lower == box.upper)
             self._is_free = self._is_free & ~is_pinned
         nowhere = torch.zeros_like(x, dtype=torch.bool)
-        self._least_response: Tensor | float = 1 / RESPONSE_TOLERANCE
         self._rounds, self._weak_rounds = 0, nowhere.to(torch.uint8)
         self._was_right = self._has_stayed_weak = self._had_no_effect = nowhere
         self.is_frozen = self.is_saturated = self.steepens = nowhere
@@ -226,7 +225,10 @@ class _Equilibration:
 
     def _judge(self, response: Tensor, is_inside: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Which steps are wrong, which are weak beyond chance, and which are at their limit."""
-        is_weak, is_strong = response < self._least_response, response > RESPONSE_TOLERANCE
+        # Another parameter's step that is too long makes this one's seem longer than it is.
+        from_below = LEAST_RESPONSE_FROM_BELOW * largest_of(response).clamp(min=1).sqrt()
+        least = from_below.where(self._has_stayed_weak, 1 / RESPONSE_TOLERANCE)
+        is_weak, is_strong = response < least, response > RESPONSE_TOLERANCE
         self._rounds += 1
         self._weak_rounds = (self._weak_rounds + 1) * is_weak
         # Among n steps, chance makes some weak in this many rounds in a row, less one.
@@ -241,9 +243,7 @@ class _Equilibration:
         has_hit_a_wall = is_strong & self._has_stayed_weak
         self._limit = self._limit.minimum(wall).where(has_hit_a_wall, self._limit)
 
-        # Another parameter's step that is too long makes this one's seem longer than it is.
-        is_right = response > self._least_response * largest_of(response).clamp(min=1).sqrt()
-        self._was_right = (is_right & ~is_strong).where(is_inside, self._was_right)
+        self._was_right = (~is_weak & ~has_any(is_strong)).where(is_inside, self._was_right)
         self._has_stayed_weak = self._has_stayed_weak | stays_weak
         self._had_no_effect = self._had_no_effect | (response < NO_RESPONSE)
         return is_wrong, stays_weak, is_at_its_limit
@@ -294,7 +294,6 @@ class _Equilibration:
         rises |= change.abs() < PROPORTION_TOLERANCE * real_sizes
         rises &= chosen & far.change.isfinite()
         self._limit = self._limit.maximum(self.steps * rises * FAR_OVER_NEAR)
-        self._least_response = torch.where(rises, LEAST_RESPONSE_FROM_BELOW, self._least_response)
         around.trust(self._limit)
         is_steeper = (change / slope > STEEPER) & (change / expected > 1) & chosen & ~rises
         self.steepens = self.steepens | is_steeper

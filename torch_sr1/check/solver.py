@@ -32,9 +32,12 @@ GRANTED_STEPS, SHARE_OF_ITERATIONS = 50, 1 / 3
 # costly, any narrow valley has begun to show. So it then gives up, unless the residual could hide a
 # decrease at this multiple of the square of the least curvature that it has seen.
 SOFTER = 10.0
-# A curvature below this many roundings cannot be measured. Where rounding stops the solver, it has
-# finished only if the residual is safe at the least curvature seen, or at this if that is larger.
+# A curvature below this many roundings cannot be measured. A solver that has reached one has
+# finished if its residual is safe there, since no more steps could show a softer direction.
 SOFT_ROUNDINGS = 8
+# Where rounding stops the solver earlier, its curvatures are mostly error. A small problem's
+# residual must then also be safe at this curvature. A large one's seldom falls so far.
+NEARLY_SOFT = 100 * SOFT
 # The solver stops at a decrease of the target or of this many noises, which fails the check anyway.
 CLEAR_FAILURE = 400.0
 # If conjugate gradients stop before they converge, their predicted decrease is multiplied by this.
@@ -92,12 +95,14 @@ def solve(
             is_safe = dangerous <= (SOFTER * softest.clamp(min=0) ** 2).clamp(min=measurable)
             gives_up = wanted & (((count >= budget) & is_safe & is_large) | (count == most))
             decrease, wanted = decrease.where(~gives_up, decrease * UNFINISHED), wanted & ~gives_up
+            # Only rounding keeps a solver from converging in several times n steps.
+            has_stopped = has_stopped | (gives_up & (most < MAX_STEPS))
         if not around.any(wanted):
             break
         descent = dot(solver.residual, solver.direction)
         product, probed = yield from _measure(hessian, solver.direction, descent, first, wanted)
         curvature = dot(product, solver.direction)
-        softest = softest.fmin(curvature)
+        softest = softest.fmin(curvature).where(wanted, softest)
         # Soft directions come in runs, and over a longer probe less of a product is rounding.
         first = usual * torch.where(curvature < math.sqrt(around.eps), REACH, 1.0)
         # Where the direction has no minimum, the step is as long as the probe.
@@ -106,14 +111,17 @@ def solve(
         # Products that are mostly rounding go on promising more than even the gradient does.
         by_slope = -dot(around.gradient * steps, step.addcmul(solver.direction, length)) / target
         is_rounding = (gained > by_slope) & (curvature > 0) & (count >= FIRST_STEPS)
-        may_hide = wanted & (dangerous > softest.clamp(measurable, math.sqrt(around.eps)))
-        has_stopped = has_stopped | (may_hide & (is_rounding | (curvature <= 0)))
+        has_stopped = has_stopped | (wanted & (is_rounding | (curvature <= 0)))
         wanted = wanted & ~is_rounding
         step.addcmul_(solver.direction, length.where(wanted, 0.0))
         decrease = gained.where(wanted, decrease)
         solver.advance(product, length, wanted := wanted & (curvature > 0))
         del product  # It would add to the peak during the next probe.
         least = _shortest_mixture(least, solver.residual)
+    safe = softest.clamp(max=math.sqrt(around.eps))
+    if most < MAX_STEPS:
+        safe = (SOFTER * softest**2).clamp(max=NEARLY_SOFT)
+    has_stopped = has_stopped & (dangerous > safe.where(softest > measurable, measurable))
     # What is left of the residual is worth at least this, since curvatures are about 1.
     return Solution(step.mul_(steps), (decrease + dot(least, least) / 2) * target, has_stopped)
 
