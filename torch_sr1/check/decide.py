@@ -71,14 +71,8 @@ def decide(facts: Facts) -> Decision:
     code.masked_fill_(facts.has_no_minimum, code_of(Status.UNBOUNDED))
 
     # After a plateau H must learn the units anew. At a saddle they would be a poor start.
-    restarts = (
-        ~(facts.predicted <= facts.noise)
-        | facts.is_not_smooth
-        | facts.has_left_a_plateau
-        | is_unknown
-    )
+    restarts = ~(facts.predicted <= facts.noise) | facts.is_not_smooth | is_unknown
+    restarts = (restarts | facts.has_left_a_plateau) & facts.has_scaling
     gains_little = facts.fall <= WORTH_A_RESTART * facts.loss.abs()
     is_futile = facts.has_wrong_slopes & facts.has_failed_before & gains_little
-    return Decision(
-        code, decrease, restarts & facts.has_scaling, ~(passes | is_futile | facts.has_no_minimum)
-    )
+    return Decision(code, decrease, restarts, ~(passes | is_futile | facts.has_no_minimum))

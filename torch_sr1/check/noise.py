@@ -67,9 +67,8 @@ def are_weights_too_large(
     The noise that this causes is no excuse, and weights of zero may well be the better point.
     """
     zero = torch.zeros_like(around.x)
-    move = ((around.box.clamp_(zero) if around.box else zero) - around.x).mul_(
-        ~around.has_zero_slope
-    )
+    move = (around.box.clamp_(zero) if around.box else zero).sub_(around.x)
+    move *= ~around.has_zero_slope
     # The rise of the loss if each weight were zeroed alone, summed over the weights.
     one_by_one = (move / scaling.steps).square_().sum(1, keepdim=True).mul_(scaling.target)
     noise = around.noise.maximum(one_by_one * (PARAMETER_ROUNDINGS * around.eps) ** 2)

@@ -42,9 +42,8 @@ def _walk(around: Surroundings, way: Tensor, target: Tensor, wanted: Tensor) -> 
     probe = yield from around.probe(way * (1 - NEAREST), wanted, Evidence.ALWAYS)
     # Parameters that have no effect at the goal either, or that a mask holds, walk no further.
     is_level = (probe.change.abs() <= around.noise) & (probe.end_slope.abs() <= around.noise)
-    wanted = (
-        wanted & ~is_level & (has_any((way != 0) & ~around.has_zero_slope) | probe.change.isnan())
-    )
+    has_effect = has_any((way != 0) & ~around.has_zero_slope) | probe.change.isnan()
+    wanted = wanted & ~is_level & has_effect
     # The shares of the way that are left, on each side of the edge.
     flat, risen = torch.ones_like(target), torch.zeros_like(target)
     for _ in range(MAX_EDGE_PROBES):

@@ -173,19 +173,16 @@ class Surroundings:
                 counts &= ~is_in_doubt | (error.abs() <= self.noise - FOLLOWS * change)
         # A mask, or a gradient that the closure zeroes, means that the entry is to stay.
         counts &= ~has_any(self.has_zero_slope & (self.x == self.origin) & (move != 0))
-        self.lowest_x, self.fall = (
-            x.where(counts, self.lowest_x),
-            (-change).where(counts, self.fall),
-        )
+        self.lowest_x = x.where(counts, self.lowest_x)
+        self.fall = (-change).where(counts, self.fall)
         return Probe(x, loss, gradient, change, start, end, share)
 
     def _shows_a_plateau(
         self, move: Tensor, gradient: Tensor, change: Tensor, slope: Tensor
     ) -> Tensor:
         """On one, the gradient vanishes without a fall, or a long move changes nothing."""
-        has_vanished = (gradient.abs() < VANISHED_SLOPE * self.gradient.abs()) & (
-            change > slope / 4
-        )
+        has_vanished = gradient.abs() < VANISHED_SLOPE * self.gradient.abs()
+        has_vanished &= change > slope / 4
         has_vanished &= largest_of(self.gradient * move * has_vanished) > NO_ACCIDENT * self.noise
         is_level = (change.abs() <= self.noise) & (move.abs() > self.size / 2)
         return has_vanished | is_level

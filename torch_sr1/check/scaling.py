@@ -171,16 +171,9 @@ class _Equilibration:
             wanted = wanted & (self._is_unresponsive | is_walled_in)
         around.raise_noise(self.rounding)
         is_flat = self.is_frozen | self.is_saturated
-        masks = (
-            self._is_free & ~is_flat,
-            self.is_saturated,
-            self.steepens,
-            is_flat,
-            is_flat | ~around.is_used,
-        )
-        return Scaling(
-            self.steps, self.target, self.rounding, *masks, self.is_measured, is_hopeless=wanted
-        ), line
+        sizes, is_idle = (self.steps, self.target, self.rounding), is_flat | ~around.is_used
+        masks = self._is_free & ~is_flat, self.is_saturated, self.steepens, is_flat, is_idle
+        return Scaling(*sizes, *masks, self.is_measured, is_hopeless=wanted), line
 
     def _correct(self, probe: Probe, wanted: Tensor, is_inside: Tensor) -> tuple[Tensor, Tensor]:
         """Correct the steps. Return the settled rows, and the steps that their limits keep weak."""

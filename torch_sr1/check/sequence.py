@@ -126,16 +126,19 @@ def _measure(
     may_be_random = has_wrong_slopes.where(may_pass, wanted & (error is not None))
     is_random = yield from slopes.is_random(around, may_be_random)
     facts = Facts(
-        *(around.loss, around.noise, predicted, around.fall, scaling.is_measured, is_in_a_valley),
-        *(
-            is_hidden,
-            has_wrong_slopes,
-            is_not_smooth,
-            is_random,
-            has_left_a_plateau,
-            around.no_rows,
-        ),
-        run.has_failed_before,
+        loss=around.loss,
+        noise=around.noise,
+        predicted=predicted,
+        fall=around.fall,
+        has_scaling=scaling.is_measured,
+        is_in_a_valley=is_in_a_valley,
+        is_hidden_by_rounding=is_hidden,
+        has_wrong_slopes=has_wrong_slopes,
+        is_not_smooth=is_not_smooth,
+        is_random=is_random,
+        has_left_a_plateau=has_left_a_plateau,
+        has_no_minimum=around.no_rows,
+        has_failed_before=run.has_failed_before,
     )
     return facts, scaling, (scaling.is_idle | around.is_on_a_plateau) & wanted
 

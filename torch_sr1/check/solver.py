@@ -142,12 +142,8 @@ def _measure(
         curvature = dot(product, direction)
         is_straight = (curvature < error) & (curvature.abs() * length < SAME_SLOPE * descent)
         promised = length * (descent - curvature * length / 2) * hessian.target
-        wanted = (
-            wanted
-            & (is_straight | (curvature < -error))
-            & (promised < CLEAR_DECREASE * around.noise)
-        )
-        if not around.any(wanted):
+        wanted = wanted & (is_straight | (curvature < -error))
+        if not around.any(wanted := wanted & (promised < CLEAR_DECREASE * around.noise)):
             break
         length = length.where(~wanted, length * REACH)
         product = (yield from hessian.times(direction, length, wanted)).where(wanted, product)

@@ -61,13 +61,9 @@ class Build:
         self._has_bias = self._order.shape[1] > self._d and not objective.unused
         # Sums over the rows run in the data's precision, and the small algebra in H's.
         self._dtype = torch.float32 if flat.eps > torch.finfo(torch.float64).eps else torch.float64
-        both = (
-            flat.rounded(old.point.x),
-            flat.rounded(new.point.x),
-            old.point.smooth_gradient,
-            new.point.smooth_gradient,
-        )
-        self._W, self._G = torch.stack(both)[:, self._order].chunk(2)
+        weights = [flat.rounded(one.point.x) for one in self._pair]
+        gradients = [one.point.smooth_gradient for one in self._pair]
+        self._W, self._G = torch.stack(weights + gradients)[:, self._order].chunk(2)
 
     def blocks(self, sample: int, whole: bool) -> Blocks | Failure:
         """From about `sample` rows for each output. Unless `whole`, the blocks are diagonal."""

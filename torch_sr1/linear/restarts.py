@@ -188,11 +188,8 @@ class Restarts:
         sample = min(rows, max(FEWEST_ROWS, per_column * columns) // min(outputs, SPLIT))
         work = outputs * columns**2 * (2 * sample + columns)
         X = sighting.inputs
-        entries = max(
-            self._objective.gathered(
-                X.numel() if X.layout == torch.strided else PER_NONZERO * X._nnz()
-            )
-        )
+        own_entries = X.numel() if X.layout == torch.strided else PER_NONZERO * X._nnz()
+        entries = max(self._objective.gathered(own_entries))
         call = entries * max(CALL_PER_OUTPUT * outputs, CALL_PER_INPUT) + CALL_OVERHEAD
         has_room = self._has_room(H, H.n // outputs + OTHER_VECTORS)
         whole = has_room and work <= AFFORDABLE * schedule.steps * call

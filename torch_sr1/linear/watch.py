@@ -49,11 +49,7 @@ class Sighting(NamedTuple):
         """The inputs or the outputs as a matrix, with a row for each row of the data."""
         if self.is_transposed and tensor.ndim == 2:
             return tensor.t()
-        return (
-            tensor
-            if tensor.ndim == 2 and tensor.shape[1] == columns
-            else tensor.reshape(-1, columns)
-        )
+        return tensor if tensor.shape[1:] == (columns,) else tensor.reshape(-1, columns)
 
 
 def may_be_linear(flat: FlatParameters) -> bool:
@@ -111,11 +107,8 @@ class Watch(TorchFunctionMode):
         left, right = factors[:2] if is_layer else factors[-2:]
         is_transposed = left.requires_grad
         weights, inputs = (left, right) if is_transposed else (right, left)
-        if (
-            inputs.requires_grad
-            or inputs.ndim < 2
-            or (is_transposed and (is_layer or inputs.ndim > 2))
-        ):
+        has_rows = (inputs.ndim == 2 and not is_layer) if is_transposed else inputs.ndim >= 2
+        if inputs.requires_grad or not has_rows:
             return None
         shape = list(zip((1, *weights.shape)[-2:], (1, *weights.stride())[-2:], strict=True))
         has_outputs_last = weights.ndim == 2 and not (is_layer or is_transposed)

@@ -53,11 +53,8 @@ def _learn_the_digits(objective: Objective, point: Point) -> None:
 def _differences(objective: Objective, point: Point, free: Tensor) -> GradientDifferences:
     """Over the free parameters alone."""
 
-    def is_any(mask: Tensor) -> bool:
-        return objective.read(mask.any().to(point.x.dtype))[0] > 0
-
     def change_at(move: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        if not is_any(wanted):
+        if not objective.any(wanted):
             return torch.zeros_like(move), torch.zeros_like(move)
         whole = torch.zeros_like(point.x).index_add_(0, free, move[0])
         probe = objective.probe(point, point.x + whole)
@@ -68,7 +65,7 @@ def _differences(objective: Objective, point: Point, free: Tensor) -> GradientDi
     box = objective.box and Box(*(side[None, free] for side in objective.box))
     x, loss = point.x[None, free], point.x.new_full((1,), point.loss)
     return GradientDifferences(
-        x, loss, point.gradient[None, free], box, objective.eps, change_at, is_any
+        x, loss, point.gradient[None, free], box, objective.eps, change_at, objective.any
     )
 
 

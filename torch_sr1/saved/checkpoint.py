@@ -107,23 +107,13 @@ def _schema(n: int) -> dict[str, Any]:
 
 
 def _blocks(vector: Kind) -> Record:
-    by_column, wholes, diagonals = (
-        Nullable(tensor(None)),
-        tensor(None, None, None),
-        tensor(None, None),
-    )
+    wholes, diagonals = tensor(None, None, None), tensor(None, None)
     inverses = Kind(
         lambda v: wholes.accepts(v) or diagonals.accepts(v),
         f"{wholes.wanted} or {diagonals.wanted}",
     )
-    return Record(
-        Blocks,
-        order=INDICES,
-        inverses=inverses,
-        mean=by_column,
-        shift=by_column,
-        coupled=Nullable(vector),
-    )
+    by_column = dict.fromkeys(("mean", "shift"), Nullable(tensor(None)))
+    return Record(Blocks, order=INDICES, inverses=inverses, **by_column, coupled=Nullable(vector))
 
 
 def save(state: State | None, params: Sequence[Tensor]) -> dict[str, Any]:
@@ -224,18 +214,7 @@ def _state_from(fields: dict[str, Any], ending: dict[str, Any] | None, like: Ten
         raise ValueError("its direction names a row of H, and H has none")
     descent = Descent(H, parts["calibrated"], known, unused, staleness=parts["staleness"])
     kept = working.built_ending(_copied(ending, like), point)
-    names = (
-        "trained",
-        "box",
-        "l1",
-        "corrections",
-        "point",
-        "predicted",
-        "noise",
-        "digits",
-        "pace",
-        "schedule",
-    )
+    names = State.__dataclass_fields__.keys() - {"descent", "ending"}
     return State(descent=descent, ending=kept, **{name: parts[name] for name in names})
 
 
