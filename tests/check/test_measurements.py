@@ -107,6 +107,30 @@ def test_a_product_with_the_hessian_may_point_out_of_the_box():
     assert_near(found[0], A @ direction)
 
 
+def test_a_product_with_the_hessian_retreats_from_the_edge_of_the_domain():
+    def product(around):
+        scaling, one = scaling_of(around), torch.ones_like(around.loss)
+        hessian = yield from scaled_hessian(around, scaling, ~around.all_rows, around.all_rows)
+        return (yield from hessian.times(one, one, around.all_rows))
+
+    found, _ = inquired(
+        lambda x: 1 + x @ x / 2 + 0 * (1 + 1e-6 - x).sqrt().sum(), vector(1), product
+    )
+    assert found.item() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("move", "is_on_a_plateau"), [(1e-2, False), (1.0, True)])
+def test_a_slope_that_vanishes_without_a_fall_shows_a_plateau(move, is_on_a_plateau):
+    def probed(around):
+        yield from around.probe(vector(move, 1e-2)[None], around.all_rows)
+        return around.is_on_a_plateau[0].tolist()
+
+    def fun(x):
+        return 1 + 1e-3 * (-30 * (x[0] - 10)).exp() + x[1] ** 2
+
+    assert inquired(fun, vector(10, 0), probed)[0] == [is_on_a_plateau, False]
+
+
 def test_the_report_shows_the_inequality_that_ended_the_run():
     problem = logistic()
     job = Job(problem.loss, problem.zeros(), max_iter=3)

@@ -65,8 +65,6 @@ class Objective:
         self.sign = -1.0 if maximize else 1.0
         self.unused: list[int] = []
         """Which of the flat parameters had no gradient at the first evaluation."""
-        self.lowest: Point | None = None
-        """The lowest trial of the searches, which record it."""
         self.watch: Callable[[Tensor], AbstractContextManager[None]] | None = None
         """Gives the context for the closure's call at an x."""
         self.closure_moves_x = False

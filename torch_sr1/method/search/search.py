@@ -107,9 +107,8 @@ class Search:
         # the bound exactly.
         over = 1 + 4 * torch.finfo(start.x.dtype).eps if t >= direction.longest else 1
         x = torch.add(start.x, direction.d, alpha=min(t * over, self.objective.flat.largest))
-        objective = self.objective
         is_far = partial(self._is_far, start, x)
-        point, slope, start_slope = objective.attempt(x, direction.d, start, is_far)
+        point, slope, start_slope = self.objective.attempt(x, direction.d, start, is_far)
         # `evaluate` hands back this very tensor unless the closure has moved the parameters.
         trial = Trial(t, point.loss, slope, on_line=point.x is x)
         # A predicted start's loss may be off by as much as a step gains.
@@ -117,9 +116,6 @@ class Search:
         most = MOST_FALL * t * max(-start_slope, -slope) + error
         if self.options.line_search_fn and trial.on_line and start.loss - point.loss > most:
             trial = trial._replace(slope=math.nan)
-        is_lowest = objective.lowest is None or point.loss < objective.lowest.loss
-        if is_lowest and not math.isnan(trial.slope):
-            objective.lowest = point
         return Tried(point, trial, Trial(0.0, start.loss, start_slope))
 
     def _is_far(self, start: Point, x: Tensor) -> bool:

@@ -195,8 +195,9 @@ class Verdict:
     def inquire(self, point: Point, H: InverseHessian | None) -> Order:
         """Spend one evaluation on the present stage. H is given if it has a size."""
         ending, stage, inquiry = self.ending, self.ending.stage, self.ending.inquiry
-        if stage is Stage.CHECK and point.loss >= ending.loss_to_beat:
-            return self._end_as_checked(point)
+        if stage is Stage.CHECK and ending.checked_status and point.loss >= ending.loss_to_beat:
+            self._end(ending.checked_status)
+            return Order()
         if not inquiry.advance(lambda: self._inquiry(point, H), self.objective, point):
             return Order()
         self._enter(Stage.ITERATING)
@@ -251,22 +252,13 @@ class Verdict:
         if self.options.line_search_fn is not None:
             if goes_on:
                 return self._go_on(point, lowest, finding.units[0] if restarts else None)
-            return self._end_as_checked(point, lowest)
+            self._end(ending.checked_status)
+            return Order(None if lowest is point else lowest)
         # Unit steps are the user's to choose, so the check does not take their place.
         if goes_on and ending.refused_a_step and point.loss - lowest.loss > noise:
             return self._go_on(point, lowest, None)
         self._end(Status.STALLED if goes_on and lowest is not point else ending.checked_status)
         return Order()
-
-    def _end_as_checked(self, point: Point, lowest: Point | None = None) -> Order:
-        """A run that has failed ends at the lowest point that its searches have tried."""
-        status, best, lowest = self.ending.checked_status, self.objective.lowest, lowest or point
-        assert status is not None
-        self._end(status)
-        is_lost = status in (Status.SEARCH_FAILED, Status.STALLED)
-        if is_lost and best and best.loss < lowest.loss and self.admits(point, best):
-            return Order(best)
-        return Order(None if lowest is point else lowest)
 
     def _go_on(self, point: Point, lowest: Point, units: Tensor | None) -> Order:
         """From the lowest point, and with a new H if there are units for it."""
