@@ -1,11 +1,14 @@
 """The comparison that a new user makes: nn.Linear, default options, and a run to its end."""
 
+import time
+import warnings
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean, median
 from typing import NamedTuple
 
 import torch
+from sklearn.linear_model import LogisticRegression
 
 from examples.common.race import Closure, Method, named, panels, race, sr1cs, table
 from torch_sr1 import estimate_smoothness
@@ -16,6 +19,8 @@ from .problems.everyday import Regression, from_libsvm, without_files
 BUDGET, REPEATS = 5000, 3
 # A loss within this many roundings of LBFGS's last one has matched it.
 ROUNDINGS = 4
+# At scikit-learn's default of 1e-4, its lbfgs stops several digits above the other methods.
+TOLERANCE = 1e-6
 
 
 class Run(NamedTuple):
@@ -29,6 +34,18 @@ class Run(NamedTuple):
 
 def default_lbfgs(params: list[torch.Tensor], closure: Closure) -> None:
     torch.optim.LBFGS(params, max_iter=BUDGET, line_search_fn="strong_wolfe").step(closure)
+
+
+def in_scikit_learn(fit: Regression, solver: str) -> tuple[float, int, float]:
+    """Seconds, iterations and the loss. It gets float64, as newton-cholesky may fail in float32."""
+    estimator, model = LogisticRegression(solver=solver, tol=TOLERANCE, max_iter=2000), fit.model()
+    began = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        estimator.fit(fit.features.numpy(), fit.labels.numpy())
+    seconds = time.perf_counter() - began
+    model.weight.data, model.bias.data = map(torch.tensor, (estimator.coef_, estimator.intercept_))
+    return seconds, int(estimator.n_iter_[0]), fit.loss(model).item()
 
 
 def _methods(fit: Regression) -> dict[str, Method]:
@@ -45,10 +62,14 @@ def _methods(fit: Regression) -> dict[str, Method]:
     }
 
 
+def _minimum(fit: Regression) -> float:
+    model = fit.model()
+    return race(sr1cs(), model.parameters(), partial(fit.loss, model), BUDGET).loss
+
+
 def compare(fit: Regression, dtype: torch.dtype, repeats: int = REPEATS) -> dict[str, Run]:
     """`fit` is in float64."""
-    best, rounded, runs, goal = fit.model(), fit.to(dtype), {}, None
-    minimum = race(sr1cs(), best.parameters(), partial(fit.loss, best), BUDGET).loss
+    minimum, rounded, runs, goal = _minimum(fit), fit.to(dtype), {}, None
     for label, method in _methods(rounded).items():
         models = [rounded.model() for _ in range(repeats)]
         traces = [race(method, m.parameters(), partial(rounded.loss, m), BUDGET) for m in models]
@@ -64,6 +85,30 @@ def over_lbfgs(results: list[dict[str, Run]], label: str, field: str) -> float:
     return geometric_mean(
         getattr(runs[label], field) / getattr(runs["LBFGS"], field) for runs in results
     )
+
+
+def _newton_cholesky(fits: list[Regression], results: list[dict[str, Run]]) -> list[object]:
+    """Its row of the summary. It calls no closure, so only its time and its gap compare."""
+    shares, gaps = [], []
+    for fit, runs in zip(fits, results, strict=True):
+        seconds, _, losses = zip(
+            *(in_scikit_learn(fit, "newton-cholesky") for _ in range(REPEATS)), strict=True
+        )
+        shares.append(median(seconds) / runs["LBFGS"].seconds)
+        gaps.append(losses[0] / _minimum(fit) - 1)
+    return [
+        "newton-cholesky, in float64",
+        "",
+        "",
+        f"{geometric_mean(shares):.2f}",
+        "",
+        _spread(gaps),
+    ]
+
+
+def _spread(gaps: list[float]) -> str:
+    gaps = [max(gap, torch.finfo(torch.float64).eps) for gap in gaps]
+    return f"{median(gaps):.0e}, {max(gaps):.0e}"
 
 
 def run(data: Path) -> Result:
@@ -83,10 +128,11 @@ def run(data: Path) -> Result:
         for label in results[0]:
             ratios = (f"{over_lbfgs(results, label, field):.2f}" for field in Run._fields[:3])
             shares = sorted(runs[label].evaluations / runs["LBFGS"].evaluations for runs in results)
-            gaps = [max(runs[label].gap, torch.finfo(torch.float64).eps) for runs in results]
+            gaps = [runs[label].gap for runs in results]
             longer = sum(share > 1 for share in shares)
-            rows.append([label, *ratios, longer, f"{median(gaps):.0e}, {max(gaps):.0e}"])
+            rows.append([label, *ratios, longer, _spread(gaps)])
             panel.plot(shares, **named(label))
+        rows.append(_newton_cholesky(fits, results))
         panel.set(title=name, xlabel="fits, sorted", ylabel="whole run over LBFGS's")
         summaries.append(table([f"{name}, over LBFGS's", *header], rows))
         counts = [

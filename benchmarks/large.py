@@ -1,19 +1,16 @@
 """Logistic regressions that take long enough to time, beside LBFGS and scikit-learn."""
 
-import time
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean, median
 
 import torch
-from sklearn.linear_model import LogisticRegression
 
 from examples.common.libsvm import find_data_set, read_sparse
 from examples.common.race import panels, race, sr1cs, table
 
-from .everyday import BUDGET, default_lbfgs
+from .everyday import BUDGET, default_lbfgs, in_scikit_learn
 from .output import Result
 from .peers import with_papers_correction
 from .problems.everyday import Regression
@@ -27,8 +24,6 @@ METHODS = {
     "SR1CS(L=number, M=1.0)": with_papers_correction,
     "SR1CS(precondition=False)": sr1cs(precondition=False),
 }
-# At scikit-learn's default of 1e-4, its lbfgs stops several digits above the other methods.
-TOLERANCE = 1e-6
 
 
 def generated(name: str, rows: int, columns: int, classes: int) -> Regression:
@@ -57,22 +52,10 @@ def _in_torch(fit: Regression, label: str) -> tuple[float, int, float]:
     return trace.seconds, trace.evaluations, fit.loss(model.double()).item()
 
 
-def _in_scikit_learn(fit: Regression, solver: str) -> tuple[float, int, float]:
-    """It gets float64, since newton-cholesky gives up on some of these in float32."""
-    estimator, model = LogisticRegression(solver=solver, tol=TOLERANCE, max_iter=2000), fit.model()
-    began = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        estimator.fit(fit.features.numpy(), fit.labels.numpy())
-    seconds = time.perf_counter() - began
-    model.weight.data, model.bias.data = map(torch.tensor, (estimator.coef_, estimator.intercept_))
-    return seconds, int(estimator.n_iter_[0]), fit.loss(model).item()
-
-
 def run(data: Path) -> Result:
     solvers = {label: partial(_in_torch, label=label) for label in METHODS}
     for solver in ("lbfgs", "newton-cholesky"):
-        solvers[f"scikit-learn {solver}"] = partial(_in_scikit_learn, solver=solver)
+        solvers[f"scikit-learn {solver}"] = partial(in_scikit_learn, solver=solver)
     columns: dict[str, dict[str, tuple[float, int, float]]] = {}
     for fit in fits(data):
         column = columns[fit.name] = {}
