@@ -146,7 +146,7 @@ def test_an_error_in_the_build_does_not_reach_the_user(monkeypatch):
 
     for name in ("second_moments", "times"):
         with monkeypatch.context() as patch:
-            patch.setattr(f"torch_sr1.linear.inputs.Inputs.{name}", out_of_memory)
+            patch.setattr(f"torch_sr1.linear.design.Inputs.{name}", out_of_memory)
             assert_runs_as_without(Fit)
     monkeypatch.setattr(torch, "cholesky_inverse", out_of_memory)
     assert_runs_as_without(Fit)

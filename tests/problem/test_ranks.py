@@ -18,7 +18,7 @@ from torch import nn
 
 from torch_sr1 import SR1CS, estimate_smoothness
 from torch_sr1.curvature.inverse_hessian import InverseHessian
-from torch_sr1.linear.inputs import Inputs
+from torch_sr1.linear.design import Inputs
 from torch_sr1.problem.ranks import Ranks
 
 from ..helpers import (

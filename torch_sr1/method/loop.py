@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..curvature.blocks import Blocks
 from ..curvature.start import Seed, Units
-from ..linear.restarts import Restarts
+from ..linear.schedule import Restarts
 from ..options import Options
 from ..problem.advice import settings_that_cost_digits, where_without_effect
 from ..problem.objective import Objective, Point

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ..linear.restarts import Schedule
+from ..linear.schedule import Schedule
 from ..problem.box import Box
 from ..problem.objective import Objective, Point
 from ..problem.precision import LossDigits

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..curvature.blocks import Blocks
 from ..curvature.budget import Plan
 from ..curvature.inverse_hessian import InverseHessian
-from ..linear.restarts import Schedule
+from ..linear.schedule import Schedule
 from ..method.direction.descent import Descent
 from ..method.direction.staleness import Staleness
 from ..method.noise import Noise, Start

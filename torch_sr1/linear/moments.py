@@ -12,18 +12,12 @@ from torch import Tensor
 
 from ..curvature.blocks import Blocks
 from ..problem.objective import Objective, Point
-from .inputs import Inputs
+from .design import Inputs
+from .factor import inverses_of, positive
+from .penalty import explains, ridge_of
 from .rows import row_curvatures
 from .watch import Sighting
 
-# What the rows leave of the gradient is taken for a ridge's if its cosine with the weights is above
-# this. Below it, that rest is rounding or another penalty.
-RIDGE_COSINE = 0.5
-# The ridge may leave this share of that rest unexplained. Under any other penalty, the blocks
-# would be a poorer start than the H that they replace.
-UNEXPLAINED = 0.1
-# The gradient's rounding errors are taken to be at least this share of its terms, as under TF32.
-LEAST_ROUNDING = 1e-3
 # Without a penalty, fitted rows lose their curvature, and Newton's step would send their weights to
 # infinity. So the blocks are damped by this share of a ridge that would balance the gradient.
 DAMPING = 0.1
@@ -32,8 +26,6 @@ SHARED = 0.2
 # Without a ridge, that much lets the weights of rare levels drift to 1e4 and beyond. Some mixing is
 # still needed, since an absent class has no curvature of its own.
 SHARED_WITHOUT_RIDGE = 0.005
-# Each diagonal entry grows by this share of itself, so that repeated columns leave H bounded.
-FLOOR = 1e-5
 
 
 class Watched(NamedTuple):
@@ -76,14 +68,24 @@ class Build:
         moments = self._averaged(
             shape, lambda: self._inputs.second_moments(self._h, centre, sample, whole)
         )
-        ridge, has_ridge = self._ridge(rest := self._G - sums[:2])
+        ridge, has_ridge = ridge_of(
+            rest := self._G - sums[:2], self._W, self._d, self._has_bias, self._objective
+        )
         damping = ridge if has_ridge else self._damping(mean).add_(ridge)
 
         result: Blocks | Failure = Failure.UNEXPLAINED
         with suppress(Exception):
             diagonal = moments.diagonal(0, 1, 2) if whole else moments
             squares = diagonal.sum(0).addcmul_(mean, mean * totals.sum())
-            is_explained = self._explains(ridge, rest, sums[:2], squares / totals.sum())
+            is_explained = explains(
+                self._W,
+                self._pair[1].slopes,
+                self._dtype,
+                ridge,
+                rest,
+                sums[:2],
+                squares / totals.sum(),
+            )
             facts = torch.stack([squares.sum(), is_explained.to(squares), message[-1]])
             curvature, is_explained, shifting_ranks = facts.tolist()
             shift = None
@@ -92,12 +94,14 @@ class Build:
                 # the rest, where a ridge that is only rounding would let the biases drift far.
                 shift = squares / outputs + damping
                 shift[: self._d * has_ridge] = ridge[0]
-                shift = _positive(shift).reciprocal_()
+                shift = positive(shift).reciprocal_()
             if curvature == 0:
                 result = Failure.NO_CURVATURE
             elif curvature > 0 and is_explained:
                 mixed = SHARED if has_ridge else SHARED_WITHOUT_RIDGE
-                inverses = self._inverses(moments, mean, totals, damping, mixed)
+                inverses = inverses_of(
+                    self._d, self._has_bias, self._dtype, moments, mean, totals, damping, mixed
+                )
                 blocks = Blocks(self._order, inverses, mean if self._has_bias else None, shift)
                 result = blocks if inverses.sum().isfinite() else Failure.NO_CURVATURE
         worst = max(self._objective.gathered(result.value if isinstance(result, Failure) else 0))
@@ -124,31 +128,6 @@ class Build:
         sums = self._inputs.weighted_sums(torch.cat([old, new, self._h], 1))
         return torch.cat([sums.flatten(), self._h.sum(0), sums.new_full((1,), ignores_shift)])
 
-    def _ridge(self, rest: Tensor) -> tuple[Tensor, bool]:
-        """Each column's, from what the rows leave of the gradients, and if the weights have one.
-
-        The biases have a ridge of their own.
-        """
-        products = torch.stack([rest * self._W, rest * rest, self._W * self._W]).sum((1, 2))
-        numbers = self._objective.read(*products[:, : self._d].sum(1), *products[:, -1])
-        of_weights, of_biases = (
-            along / w_w if along > RIDGE_COSINE * math.sqrt(r_r * w_w) > 0 else 0.0
-            for along, r_r, w_w in (numbers[:3], numbers[3:])
-        )
-        ridge = torch.full_like(products[0], of_weights)
-        ridge[self._d :] = of_biases * self._has_bias
-        return ridge, of_weights > 0
-
-    def _explains(self, ridge: Tensor, rest: Tensor, of_rows: Tensor, squares: Tensor) -> Tensor:
-        """Whether the ridge accounts for that rest. `squares` are the columns' mean squares."""
-        slopes, units = self._pair[1].slopes, squares.rsqrt().nan_to_num_(0, 0, 0)
-        parts = torch.stack([rest.addcmul(ridge, self._W, value=-1), rest, of_rows]).mul_(units)
-        unexplained, whole_rest, explained = parts.flatten(1).norm(dim=1)
-        terms = slopes.to(self._dtype).norm() * math.sqrt(len(units)) + explained
-        rounding = max(torch.finfo(slopes.dtype).eps ** (2 / 3), LEAST_ROUNDING)
-        is_explained: Tensor = unexplained <= UNEXPLAINED * whole_rest + rounding * terms
-        return is_explained
-
     def _damping(self, mean: Tensor) -> Tensor:
         """What stands in for a missing ridge. It is a ridge on standardised columns."""
 
@@ -160,32 +139,3 @@ class Build:
         spread[self._d :] = 0
         pull = (G.addcmul(G[:, -1:], mean, value=-1) * W)[:, : self._d].abs().sum()
         return spread * (DAMPING * pull / (spread * W * W).sum()).nan_to_num_(0, 0, 0)
-
-    def _inverses(
-        self, moments: Tensor, mean: Tensor, totals: Tensor, ridge: Tensor, mixed: float
-    ) -> Tensor:
-        """They are NaN if a block is not positive definite."""
-        whole, d = moments.ndim == 3, self._d
-        if len(totals) > 1:
-            shares = (totals / totals.sum()).clamp_(min=FLOOR).view(-1, *[1] * (moments.ndim - 1))
-            pooled = moments.sum(0)
-            moments.mul_(1 - mixed).addcmul_(pooled, shares, value=mixed)
-        # Rounding may leave a sum over the rows indefinite by up to this share.
-        floor = max(FLOOR, whole * len(mean) * torch.finfo(self._dtype).eps)
-        diagonal = moments.diagonal(0, 1, 2) if whole else moments
-        # A constant column is zero once it is centred, so its floor comes from its mean.
-        diagonal.mul_(1 + floor).addcmul_((floor * mean).square_(), totals[:, None]).add_(ridge)
-        if whole and self._has_bias:
-            # Centring has moved mean'w into the bias, so the bias's ridge involves the weights.
-            tie = torch.cat([-mean[:d], mean.new_ones(1)])
-            moments.addcmul_(tie[:, None], tie * ridge[d])[:, d, d] -= ridge[d]
-        diagonal.copy_(_positive(diagonal))
-        if not whole:
-            return moments.reciprocal_()
-        root, failed = torch.linalg.cholesky_ex(moments)
-        return moments.fill_(math.nan) if failed.any() else torch.cholesky_inverse(root)
-
-
-def _positive(curvatures: Tensor) -> Tensor:
-    """A parameter that shows no curvature gets the largest, so that it moves cautiously."""
-    return curvatures.where(curvatures > 0, curvatures.max())

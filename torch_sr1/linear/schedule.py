@@ -20,7 +20,7 @@ from ..curvature.symmetric import vectors_in
 from ..options import Options
 from ..problem.closure import is_device_fault
 from ..problem.objective import Objective, Point
-from .build import Build, Failure, Watched
+from .moments import Build, Failure, Watched
 from .watch import Sighting, Watch, may_be_linear
 
 # The first restart comes with this step, once the rows' curvatures no longer belong to a random
