@@ -45,6 +45,9 @@ class Case:
         self.minimum = self.problem.minimum()
         self._digits: dict[str, int] = {}
 
+    def dense_problem(self) -> Logistic:
+        return Logistic(torch.from_numpy(self.features.toarray()), self.labels)
+
     def gap(self, loss: float) -> float:
         return (loss - self.minimum) / (math.log(2) - self.minimum)
 

@@ -51,6 +51,11 @@ def softmax_rows(x):
     return (scores.logsumexp(1) - scores.mean(1)).mean() + 1e-4 * x.square().sum()
 
 
+def softmax_and_more(x):
+    """The same, and parameters that are no part of the model."""
+    return softmax_rows(x[:130]) + x[130:].square().sum()
+
+
 def spd_matrix(n, condition, device="cpu"):
     """Eigenvalues from 1 to `condition`."""
     basis, _ = torch.linalg.qr(torch.randn(n, n, dtype=torch.float64))

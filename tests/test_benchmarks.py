@@ -52,8 +52,16 @@ def test_logistic_regression_within_its_evaluations(data, name, measured, paper)
 @pytest.mark.parametrize(("name", "limit"), list(zip(l1.DATA_SETS, (35, 45, 55, 90), strict=True)))
 def test_logistic_regression_from_its_rows_within_its_evaluations(data, name, limit):
     case = Case(data, name)
+    L, case.problem = case.problem.smoothness(), case.dense_problem()
     assert case.run(sr1cs(), limit).reached
-    assert case.run(sr1cs(L=case.problem.smoothness(), M=1.0), limit).reached
+    assert case.run(sr1cs(L=L, M=1.0), limit).reached
+
+
+@pytest.mark.parametrize(("name", "gains"), [("mushrooms", False), ("a9a", True), ("w8a", True)])
+def test_beside_a_fast_sparse_product_only_a_long_run_pays_for_a_build(data, name, gains):
+    case = Case(data, name)
+    on, off = (case.run(sr1cs(precondition=flag)).evaluations for flag in (True, False))
+    assert on < 0.6 * off if gains else on == off + 1
 
 
 @pytest.mark.parametrize("name", ["mushrooms", "a9a", "australian", "german.numer"])

@@ -170,7 +170,8 @@ def test_a_report_is_frozen_and_readable():
     with pytest.raises(dataclasses.FrozenInstanceError):
         report.loss = 0
     lines = str(report).splitlines()
-    assert len(lines) == 4
+    assert len(lines) == 5
+    assert lines[4].startswith("  not preconditioned. No product or lookup")
     assert lines[0].startswith("Not converged (MAX_ITER)")
     assert "raise max_iter" in lines[0]
     assert f"20 iterations, {job.calls} evaluations" in lines[2]

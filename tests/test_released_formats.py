@@ -1,8 +1,8 @@
 """What earlier releases saved still loads. Never regenerate these fixtures.
 
 466fb60 wrote format 1, bd598d5 format 2, 0.2.0 format 3, 0.3.0 format 4, 0.4.0 format 5,
-0.5.0 format 6, and 0.6.0 format 7. Each form holds x, a state_dict, its loss's name, and H times
-three probe vectors.
+0.5.0 format 6, 0.6.0 format 7, and 0.7.0 format 8. Each form holds x, a state_dict, its loss's
+name, and H times three probe vectors.
 """
 
 import gzip
@@ -40,6 +40,8 @@ FORMS_6 += ["new objective", "ended"]
 CASES += [(6, form) for form in FORMS_6]
 FORMS_7 = [*FORMS_6, "blocks", "diagonal blocks", "masked blocks"]
 CASES += [(7, form) for form in FORMS_7]
+FORMS_8 = [*FORMS_7, "blocks in one basis", "blocks beside other parameters"]
+CASES += [(8, form) for form in FORMS_8]
 
 
 def resumed(version, form):
@@ -65,7 +67,7 @@ def test_every_form_loads_with_the_same_H_and_carries_on(version, form):
     assert_near(job.x, 0 if "blocks" in form else 1, 1e-5)
 
 
-@pytest.mark.parametrize("form", FORMS_7)
+@pytest.mark.parametrize("form", FORMS_8)
 def test_what_is_written_today_is_the_format_of_the_fixtures(form):
     job, saved = resumed(FORMAT_VERSION, form)
     written, pinned = job.opt.state_dict(), saved["optimizer"]
@@ -95,7 +97,7 @@ def test_format_1_keeps_its_options(name):
     assert_near(x, 1)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7, 8])
 def test_a_pickled_optimizer_and_its_reports_load(version):
     saved = pickle.loads((FIXTURES / f"pickled_v{version}.pkl").read_bytes())
     opt, report, result = saved["optimizer"], saved["report"], saved["result"]
@@ -107,6 +109,9 @@ def test_a_pickled_optimizer_and_its_reports_load(version):
     assert (result.without_effect, result.check_evaluations > 0) == (0, version > 5)
     assert "Converged" in str(result)
     assert (report.preconditioned, opt.defaults["precondition"]) == (False, True)
+    assert (result.verified_by, report.refusal is None) == (
+        ("check", False) if version > 7 else (None, True)
+    )
     assert_near(result.x, 1)
     assert_near(opt.inverse_hessian(), saved["H"], 1e-14)
     (x,) = opt.param_groups[0]["params"]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .problem.advice import see
 
-_FORMAT_VERSION = 5
+_FORMAT_VERSION = 6
 _BATCH_FORMAT_VERSION = 2
 
 
@@ -122,14 +122,19 @@ class Report:
         rank_two_updates: The steps that updated it by BFGS, because SR1 was unsafe.
         skipped_updates: The other steps, such as those without positive curvature.
         restarts: How often the inverse Hessian was started anew: by the check, or as stale.
-        predicted_decrease: How much lower the loss is thought to be at the best point nearby. It is
-            None unless the check of a stalled run ended the call.
+        predicted_decrease: How much lower the loss is thought to be at the best point nearby, or
+            can be at most by the bound. It is None unless the check or the bound ended the call.
         noise: The loss's rounding error, or None likewise. That check passes if the predicted
             decrease is no larger.
         without_effect: How many parameters that check found to have no effect on the loss.
         check_evaluations: How many of the evaluations went into checks.
         preconditioned: Whether the model was seen to be linear, in this call or an earlier one, and
             the inverse Hessian was restarted from its rows. `restarts` does not count that.
+        preconditioner: The form of the last such restart, or None.
+        refusal: Why this objective has had no such restart, with the cure where there is one. It is
+            None if there was one, and with `precondition=False`.
+        verified_by: "bound" if a convex linear model's duality gap has shown the run to have
+            converged, "check" if probes have, and otherwise None.
         details: What the printed report says of this run alone: which parameters are without
             effect, and which of torch's settings may have caused a failure. It is for reading.
 
@@ -156,6 +161,9 @@ class Report:
     without_effect: int = field(default=0, kw_only=True)
     check_evaluations: int = field(default=0, kw_only=True)
     preconditioned: bool = field(default=False, kw_only=True)
+    preconditioner: str | None = field(default=None, kw_only=True)
+    refusal: str | None = field(default=None, kw_only=True)
+    verified_by: str | None = field(default=None, kw_only=True)
     details: str = field(default="", kw_only=True)
 
     @property
@@ -179,10 +187,14 @@ class Report:
         checked, decrease, noise = "", self.predicted_decrease, self.noise
         if decrease is not None and noise is not None:
             sign = "<=" if decrease <= noise else ">"
-            checked = f"  predicted decrease {decrease:.2g} {sign} noise {noise:.2g}\n"
+            checked = f"  predicted decrease {decrease:.2g} {sign} noise {noise:.2g}"
+            checked += f", verified by the {self.verified_by}\n" if self.verified_by else "\n"
         if self.without_effect:
             checked += f"  parameters without effect: {self.without_effect}. {_WITHOUT_EFFECT}\n"
         checked += "".join(f"  {line}\n" for line in self.details.splitlines())
+        linear = f"\n  not preconditioned. {self.refusal}" if self.refusal else ""
+        if self.preconditioned and not self.refusal:
+            linear = f"\n  preconditioned by {self.preconditioner or 'blocks or their diagonal'}"
         return (
             f"{verdict} ({self.status.name}). {self.status.message}\n"
             f"  loss {self.loss:.12g}, gradient norm {self.grad_norm:.3g}\n"
@@ -191,8 +203,7 @@ class Report:
             f" ({self.check_evaluations} in checks)\n"
             f"  updates: {self.rank_one_updates} rank one, {self.rank_two_updates} rank two, "
             f"{self.skipped_updates} skipped; restarts: {self.restarts}"
-            + "\n  preconditioned from the rows of a linear model"
-            * self.preconditioned
+            f"{linear}"
         )
 
 

@@ -152,7 +152,7 @@ class Session:
             if not is_same_objective(state, start, objective):
                 descent, schedule, digits.has_more = state.descent, state.schedule, False
                 was_solved = start.grad_norm > SOLVED * state.point.grad_norm
-                schedule.on_new_objective(has_changed_much=was_solved)
+                schedule.on_new_objective(was_solved, state.point.loss, start.loss)
                 # Other bounds, or another l1, leave the curvature as it was.
                 if has_same_constraints(state, objective):
                     descent.on_new_objective(was_solved)

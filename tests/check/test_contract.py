@@ -138,7 +138,8 @@ MODELS = pytest.mark.parametrize(
 def test_checks_are_bounded_stay_near_and_need_a_fall_between_them(solve, checks, model, seed):
     torch.manual_seed(seed)
     fun, start = model()
-    solve(fun, start)
+    # A convex linear model would end by its bound, with no check.
+    solve(fun, start, precondition=False) if solve is alone else solve(fun, start)
     assert checks
     assert all(later.loss < earlier.loss for earlier, later in pairwise(checks))
     for *_, size, _, probes in checks:

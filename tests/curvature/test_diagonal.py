@@ -48,7 +48,7 @@ def test_the_first_trial_does_not_depend_on_the_origin(atoms, shift):
             seen.append((x.detach() - start).norm().item())
             return (1 - (-2 * (torch.pdist(x) - 1.1)).exp()).square().sum()
 
-        minimize(morse, start, max_iter=1)
+        minimize(morse, start, max_iter=1, precondition=False)
         return seen[1]
 
     for _ in range(20):

@@ -58,6 +58,62 @@ class Fit:
         return torch.cat([self.W.detach().flatten(), self.b.detach()])
 
 
+def changed(**parts):
+    """A maker of fits in which these functions of the fit replace its own."""
+
+    def make(**arguments):
+        fit = Fit(**arguments)
+        for name, part in parts.items():
+            setattr(fit, name, lambda part=part: part(fit))
+        return fit
+
+    return make
+
+
+class Model:
+    """Parameters with a loss, which may call backward() itself."""
+
+    def __init__(self, params, loss):
+        self.params, self.loss, self.calls = list(params), loss, 0
+
+    def closure(self):
+        self.calls += 1
+        if (loss := self.loss()).requires_grad:
+            loss.backward()
+        return loss
+
+    def optimizer(self, **options):
+        return SR1CS(self.params, **options)
+
+    def solve(self, **options):
+        return self.optimizer(**options).solve(self.closure, max_iter=1000)
+
+    @property
+    def x(self):
+        return torch.cat([p.detach().flatten() for p in self.params])
+
+
+def logistic(scores, labels):
+    return functional.binary_cross_entropy_with_logits(scores.flatten(), labels.to(scores))
+
+
+def drawn(scores):
+    """A class for each row, by the softmax of its scores."""
+    return torch.multinomial(scores.softmax(-1), 1)[:, 0]
+
+
+def regression(X, labels, ridge=0.0):
+    """Logistic or softmax, from nn.Linear's own start."""
+    count = int(labels.max()) + 1
+    layer = nn.Linear(X.shape[1], count if count > 2 else 1, dtype=X.dtype).to(X.device)
+    of_scores = functional.cross_entropy if count > 2 else logistic
+
+    def loss():
+        return of_scores(layer(X), labels.long()) + ridge / 2 * layer.weight.square().sum()
+
+    return Model(layer.parameters(), loss)
+
+
 def with_and_without(make, **options):
     """The reports of two such fits, which must reach the same loss."""
     on, off = (make().solve(precondition=flag, **options) for flag in (True, False))
@@ -66,8 +122,8 @@ def with_and_without(make, **options):
     return on, off
 
 
-def assert_runs_as_without(make, max_iter=60, **options):
-    """The same iterates, at the price of at most one call."""
+def assert_runs_as_without(make, max_iter=60, reason="", most_calls=1, **options):
+    """The same iterates at the price of a call, and a report that gives the reason."""
     paths, fits = [[], []], [make(), make()]
     for fit, path, flag in zip(fits, paths, (True, False), strict=True):
         optimizer = fit.optimizer(precondition=flag, **options)
@@ -75,7 +131,8 @@ def assert_runs_as_without(make, max_iter=60, **options):
             fit.closure, max_iter, callback=lambda _, f=fit, p=path: p.append(f.x)
         )
         assert not report.preconditioned
+        assert reason in report.refusal if flag else report.refusal is None
     assert len(paths[0]) > 5
     assert torch.equal(*map(torch.stack, paths))
-    assert fits[0].calls - fits[1].calls in (0, 1)
+    assert 0 <= fits[0].calls - fits[1].calls <= most_calls
     return fits[0].calls - fits[1].calls

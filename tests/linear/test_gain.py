@@ -183,6 +183,7 @@ def test_rows_that_show_no_curvature_at_first_are_tried_again():
     optimizer = SR1CS([w])
     first = optimizer.solve(closure_for(loss))
     assert (first.iterations > 4, first.preconditioned) == (True, False)
+    assert "No row has shown any curvature" in first.refusal
     ridges[0] = 0.0
     assert optimizer.solve(closure_for(loss), max_iter=50).preconditioned
 

@@ -17,65 +17,7 @@ from torch_sr1 import SR1CS
 
 from ..helpers import closure_for
 from ..test_checkpoint import through_a_file
-from .fits import Fit, assert_runs_as_without, is_watched, with_and_without
-
-
-def changed(**parts):
-    """A maker of fits in which these functions of the fit replace its own."""
-
-    def make(**arguments):
-        fit = Fit(**arguments)
-        for name, part in parts.items():
-            setattr(fit, name, lambda part=part: part(fit))
-        return fit
-
-    return make
-
-
-def refusing_to_be_watched(fit, error=RuntimeError):
-    if is_watched():
-        raise error("a function mode is on")
-    return fit.model(fit.X)
-
-
-NOT_LINEAR = {
-    "weights that are transformed": changed(forward=lambda f: f.X @ f.W.tanh().T + f.b),
-    "inputs that depend on the bias": changed(forward=lambda f: (f.X + f.b).tanh() @ f.W.T),
-    "a scale in the bias's place": changed(forward=lambda f: f.X @ f.W.T * f.b.exp()),
-    "two maps": changed(forward=lambda f: f.model(f.X) - f.model(f.X.flip(0)) / 2),
-    "another penalty": changed(penalty=lambda f: f.W.diff().square().sum()),
-    "another loss when watched": changed(forward=lambda f: f.model(f.X) * (1 + is_watched())),
-    "an error when watched": changed(forward=refusing_to_be_watched),
-    "too little memory when watched": changed(
-        forward=lambda f: refusing_to_be_watched(f, torch.OutOfMemoryError)
-    ),
-    "vmap": changed(forward=lambda f: torch.vmap(lambda w: f.X @ w)(f.W).T + f.b),
-}
-
-
-@pytest.mark.parametrize("name", NOT_LINEAR)
-def test_where_it_does_not_apply_it_costs_one_call(correction, name):
-    assert assert_runs_as_without(NOT_LINEAR[name], **correction) == 1
-
-
-def test_that_one_call_is_not_repeated_in_later_steps_or_for_new_objectives():
-    calls = []
-    for flag in (True, False):
-        fit = NOT_LINEAR["weights that are transformed"]()
-        optimizer = fit.optimizer(precondition=flag, max_iter=6)
-        for ridge in (1, 1e-1, 1e-2, 1e-3):
-            fit.penalty = lambda fit=fit, ridge=ridge: ridge * fit.W.square().sum()
-            optimizer.step(fit.closure)
-        calls.append(fit.calls)
-    assert calls[0] == calls[1] + 1
-
-
-def test_a_network_is_never_watched():
-    fit, network = Fit(), nn.Sequential(nn.Linear(12, 3), nn.Tanh(), nn.Linear(3, 1)).double()
-    seen = []
-    fit.forward = lambda: seen.append(is_watched()) or network(fit.X)
-    SR1CS(network.parameters()).step(fit.closure)
-    assert set(seen) == {False}
+from .fits import Fit, assert_runs_as_without, changed, is_watched, with_and_without
 
 
 @pytest.mark.parametrize(
@@ -93,7 +35,7 @@ def test_a_network_is_never_watched():
 )
 def test_the_papers_iterates_stay_the_papers(options):
     squares = changed(loss=lambda f: (f.forward()[:, 0] - f.labels).square().mean() / 100)
-    assert assert_runs_as_without(squares, max_iter=8, **options) == 0
+    assert assert_runs_as_without(squares, max_iter=8, reason="paper's", **options) == 0
 
 
 def test_a_watched_call_that_rounds_otherwise_is_never_used():
@@ -140,31 +82,23 @@ def test_selective_checkpointing_keeps_its_gradient():
     assert fit.solve() == plain.solve()
 
 
-def test_an_error_in_the_build_does_not_reach_the_user(monkeypatch):
-    def out_of_memory(*_):
-        raise torch.OutOfMemoryError
-
-    for name in ("second_moments", "times"):
-        with monkeypatch.context() as patch:
-            patch.setattr(f"torch_sr1.linear.design.Inputs.{name}", out_of_memory)
-            assert_runs_as_without(Fit)
-    monkeypatch.setattr(torch, "cholesky_inverse", out_of_memory)
-    assert_runs_as_without(Fit)
+class Stop(Exception):
+    pass
 
 
-@pytest.mark.parametrize("call", range(4, 12))
-def test_the_closures_own_exception_gets_out_of_any_call(call):
-    class Stop(Exception):
-        pass
-
+@pytest.mark.parametrize("error", [Stop, RuntimeError, ValueError, torch.OutOfMemoryError])
+@pytest.mark.parametrize("call", range(2, 12))
+def test_the_closures_own_exception_gets_out_of_any_call(call, error):
     def penalty(fit):
         if fit.calls == call:
-            raise Stop
+            raise error("stop requested")
         return fit.W.square().sum() / 1200
 
     fit = changed(penalty=penalty)()
+    # On raw columns a trial may go so far that an error there means a step that was too long.
+    fit.X = (fit.X - fit.X.mean(0)) / fit.X.std(0)
     optimizer = fit.optimizer()
-    with pytest.raises(Stop):
+    with pytest.raises(error, match="stop requested"):
         optimizer.solve(fit.closure)
     assert not is_watched()
     assert optimizer.solve(fit.closure).converged
@@ -192,8 +126,8 @@ def test_no_input_is_kept(chunks):
 
     between = []
     report = fit.optimizer().solve(closure, callback=lambda _: between.append(alive()))
-    assert (report.converged, report.preconditioned) == (True, chunks == 1)
-    assert (max(most) <= (chunks > 1), max(between)) == (True, 0)
+    assert (report.converged, report.preconditioned) == (True, True)
+    assert (max(most), max(between)) == (0, 0)
 
 
 class LargestTensor(TorchDispatchMode):
@@ -228,7 +162,7 @@ def test_whole_blocks_are_not_built_where_sparse_calls_cost_far_less():
 
 
 def test_a_very_short_history_runs_as_without():
-    assert assert_runs_as_without(Fit, history_size=3) == 0
+    assert assert_runs_as_without(Fit, reason="Raise history_size", history_size=3) == 1
 
 
 def stored_numbers(optimizer):

@@ -91,7 +91,7 @@ def test_the_papers_own_iterates_are_never_predicted(options):
 
 
 def test_a_prediction_that_hits_the_minimum_is_evaluated_next():
-    result = minimize(lambda x: 1 + 2 * x @ x, vector(1), L=1.0)
+    result = minimize(lambda x: 1 + 2 * x @ x, vector(1), L=1.0, precondition=False)
     assert (result.status, result.x.item()) == (Status.PRECISION_LIMIT, 0)
     assert (result.evaluations - result.check_evaluations, result.restarts) == (3, 0)
 
@@ -104,7 +104,7 @@ def test_after_a_false_prediction_the_run_goes_back_to_an_evaluated_point():
         seen.append(x.item())
         return (x @ x).where(x[0] > 0.2, torch.nan)
 
-    minimize(fun, vector(1), L=8.0, max_iter=2)
+    minimize(fun, vector(1), L=8.0, max_iter=2, precondition=False)
     assert seen[:3] == [1, 0.75, 0]
     assert any(0.2 < x < 0.75 for x in seen[3:7])
 

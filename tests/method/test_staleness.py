@@ -16,9 +16,9 @@ def after_a_fit(**options):
 
 
 def test_a_penalty_that_swamps_the_old_curvature_starts_a_new_H(correction):
-    kept, A = after_a_fit(**correction)
+    kept, A = after_a_fit(**correction, precondition=False)
     kept.fun = lambda x: 1 + x @ A @ x / 2 + 1e4 * (x - 1).square().sum()
-    new = Job(kept.fun, kept.x, **correction)
+    new = Job(kept.fun, kept.x, **correction, precondition=False)
     report = kept.solve()
     assert (report.converged, report.restarts) == (True, 1)
     assert report.evaluations <= new.solve().evaluations + 10

@@ -18,7 +18,7 @@ from torch import nn
 
 from torch_sr1 import SR1CS, estimate_smoothness
 from torch_sr1.curvature.inverse_hessian import InverseHessian
-from torch_sr1.linear.design import Inputs
+from torch_sr1.linear.design import Dense
 from torch_sr1.problem.ranks import Ranks
 
 from ..helpers import (
@@ -35,8 +35,9 @@ from ..helpers import (
 from ..linear.fits import Fit, is_watched
 
 COLLECTIVES = ("all_reduce", "broadcast", "all_gather")
-GAINS = ["plain", "DDP", "an empty shard"]
-FAULTS = ["nothing to see", "an error when watched", "no memory for sums", "no inverse"]
+GAINS = ["plain", "DDP", "an empty shard", "chunks on one rank", "a saturated start"]
+FAULTS = ["nothing to see", "other terms", "an error when watched"]
+FAULTS += ["no memory for sums", "no inverse"]
 OPTIONS = {
     "measured": {},
     "paper": {"L": 2.0, "M": 1.0},
@@ -77,17 +78,29 @@ def linear_fit(rank, group, case):
     model = nn.parallel.DistributedDataParallel(fit.model) if case == "DDP" else fit.model
     fault = case if rank == 1 else None
 
-    def loss():
-        assert not (fault == "an error when watched" and is_watched())
-        z = fit.X[rows] @ (1 * fit.W).T + fit.b if fault == "nothing to see" else model(fit.X[rows])
-        summed = nn.functional.cross_entropy(z, fit.labels[rows], reduction="sum")
-        return summed * 2 / 600 + fit.penalty()
+    if case == "a saturated start":
+        fit.W.data *= 100
 
-    failing = {"no memory for sums": (Inputs, "times"), "no inverse": (torch, "cholesky_inverse")}
-    patched = failing.get(fault)
-    with mock.patch.object(*patched, side_effect=RuntimeError) if patched else nullcontext():
-        report = fit.optimizer(**group).solve(closure_for(loss))
-    return report.converged, report.preconditioned, report.evaluations, fit.x
+    def loss_on(rows):
+        X = fit.X[rows].to_sparse() if fault == "other terms" else fit.X[rows]
+        if fault == "an error when watched" and is_watched():
+            X = X @ X
+        z = X @ (1 * fit.W).T + fit.b if fault == "nothing to see" else model(X)
+        return nn.functional.cross_entropy(z, fit.labels[rows], reduction="sum") * 2 / 600
+
+    def closure():
+        chunks = torch.arange(600)[rows].chunk(3 if fault == "chunks on one rank" else 1)
+        losses = [loss_on(chunk) + fit.penalty() / len(chunks) for chunk in chunks]
+        return sum(loss.backward() or loss.detach() for loss in losses)
+
+    failing = {
+        "no memory for sums": (Dense, "transposed_times"),
+        "no inverse": (torch.linalg, "cholesky_ex"),
+    }
+    patched, error = failing.get(fault), torch.OutOfMemoryError
+    with mock.patch.object(*patched, side_effect=error) if patched else nullcontext():
+        report = fit.optimizer(**group).solve(closure)
+    return report.converged, report.preconditioned, report.verified_by, report.evaluations, fit.x
 
 
 def refusal(action):
@@ -315,9 +328,9 @@ def test_ranks_estimate_one_L_for_their_average_loss(ranks):
 @pytest.mark.parametrize("case", GAINS + FAULTS)
 def test_ranks_sum_their_blocks_or_all_go_on_without(ranks, case):
     (*outcome, evaluations, x), other = (results["linear", case] for results in ranks)
-    assert outcome == [True, case in GAINS]
-    assert (*outcome, evaluations) == other[:3]
-    assert torch.equal(x, other[3])
+    assert outcome == [True, case in GAINS, "bound" if case in GAINS else "check"]
+    assert (*outcome, evaluations) == other[:4]
+    assert torch.equal(x, other[4])
     alone = Fit(5, 40)
     assert (evaluations < 1.3 * alone.solve().evaluations) == (case in GAINS)
     assert_near(x[:200], alone.x[:200], 1e-5)

@@ -4,7 +4,7 @@ U is a diagonal matrix of units, or absent.
 D is a multiple of the identity until the terms cost as much as a dense matrix; from then on they
 are folded into D in batches. Where D does not fit the budget, the terms are compressed instead.
 A linear model's blocks may take the identity's place. If the terms outgrow the budget, H starts
-again from the blocks' diagonal.
+again from the blocks.
 """
 
 import math
@@ -163,9 +163,11 @@ class InverseHessian:
     def _take_in(self, rows: Sequence[tuple[Tensor, float, float]]) -> None:
         if self.terms.count + len(rows) > self.terms.capacity:
             if self.plan.batch == 0 and self.blocks is not None:
-                # Compression needs a square root of D, which blocks with a shift do not have.
-                self.units, self.blocks = self.blocks.diagonal().sqrt_(), None
-                self.terms = Terms(self.n, self.plan.capacity, self.base)
+                # Compression needs a square root of D, which blocks with a shift do not have. So
+                # matrices start again without their terms, and a diagonal becomes H's units.
+                if not self.blocks.vectors:
+                    self.units, self.blocks = self.blocks.diagonal().sqrt_(), None
+                self.terms.resize(0)
                 self.scale, self._drift, self.compressions = 1.0, 1.0, self.compressions + 1
                 return
             if self.plan.batch == 0:

@@ -1,1 +1,1 @@
-"""A better H for a linear model, from what its rows show. Start at `restarts.py`."""
+"""A better H for a linear model, from what its rows show. Start at `schedule.py`."""

@@ -1,141 +1,168 @@
-"""Blocks from the rows' curvatures h. That of output k is X' diag(h_k) X + ridge I."""
+"""The second of a build's two calls: the sums over the rows, weighted by their curvatures h."""
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
-from enum import Enum, auto
-from functools import cached_property
-from typing import NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..curvature.blocks import Blocks
-from ..problem.objective import Objective, Point
-from .design import Inputs
-from .factor import inverses_of, positive
-from .penalty import explains, ridge_of
-from .rows import row_curvatures
-from .watch import Sighting
+from ..curvature.tf32 import product
+from .cost import Choice
+from .design import Predictor, Sparse, add_to
+from .places import Places, View
+from .refusal import Form, Refusal
+from .rows import group_that_cancels, has_a_concave_row, row_curvatures
+from .survey import Kept, Survey
 
-# Without a penalty, fitted rows lose their curvature, and Newton's step would send their weights to
-# infinity. So the blocks are damped by this share of a ridge that would balance the gradient.
-DAMPING = 0.1
-# A row's update has only rank one, so each block is mixed with this share of the blocks' sum.
-SHARED = 0.2
-# Without a ridge, that much lets the weights of rare levels drift to 1e4 and beyond. Some mixing is
-# still needed, since an absent class has no curvature of its own.
-SHARED_WITHOUT_RIDGE = 0.005
-
-
-class Watched(NamedTuple):
-    point: Point
-    slopes: Tensor
-    """[m, K]: the gradient of the closure's loss with respect to the outputs."""
+# A Gram matrix is symmetric, so it is summed in this many strips at most, each up to the diagonal.
+MOST_STRIPS = 8
+# A narrower strip than this would slow the product more than it saves.
+NARROWEST_STRIP = 80
+# The sampled rows are copied in blocks of about this many entries.
+BLOCK = 2**21
+# A sample is drawn by a running sum of integers, which no device reorders. A weight is rounded to
+# this many parts of the largest.
+WEIGHT_STEPS = 2**22
 
 
-class Failure(Enum):
-    NO_CURVATURE = auto()
-    """As when all rows are saturated. A later pair of calls may show some."""
-    UNEXPLAINED = auto()
-    """The rows and a ridge do not add up to the gradient, or the work has raised an error."""
-
-
-class Build:
-    """All ranks pass through the same collectives, whatever happens on one of them."""
+class Moments:
+    """It holds this rank's sums. Those of the sample are of the rows less `centre`."""
 
     def __init__(
-        self, objective: Objective, sighting: Sighting, old: Watched, new: Watched
+        self, places: Places, sign: float, survey: Survey, choice: Choice, old: Tensor, new: Tensor
     ) -> None:
-        self._objective, self._sighting, self._pair = objective, sighting, (old, new)
-        flat, self._d = objective.flat, sighting.layout.columns
-        self._order = sighting.layout.order(flat)
-        self._has_bias = self._order.shape[1] > self._d and not objective.unused
-        # Sums over the rows run in the data's precision, and the small algebra in H's.
-        self._dtype = torch.float32 if flat.eps > torch.finfo(torch.float64).eps else torch.float64
-        weights = [flat.rounded(one.point.x) for one in self._pair]
-        gradients = [one.point.smooth_gradient for one in self._pair]
-        self._W, self._G = torch.stack(weights + gradients)[:, self._order].chunk(2)
+        self._survey, self._choice, self._sign, self._dtype = survey, choice, sign, survey.dtype
+        self._columns, self._waiting = survey.columns, survey.kept[::-1]
+        old, new = places.flat.rounded(old), places.flat.rounded(new)
+        self._new, self._move = (places.weights_in(x.to(self._dtype)) for x in (new, new - old))
+        self.gradient: dict[View, Tensor] = {}
+        """The rows' part of the closure's gradient."""
+        self.sums: dict[View, Tensor] = {}
+        """Of h times each column times the bias's column. The bias's own is the total of h."""
+        self.squares: dict[View, Tensor] = {}
+        """Of h times the square of each sparse column, unless the sample has all of it."""
+        like = new.new_empty(0, dtype=self._dtype)
+        outputs, c = self._columns.outputs, choice.columns
+        self.weights, self.slope_squares = like.new_zeros(2, outputs)
+        """The sums of h and of the squared slopes, for each output."""
+        self.along, self.concave_pieces = like.new_zeros(2), like.new_zeros(())
+        self.ignores_shift = self.is_softmax = outputs > 1
 
-    def blocks(self, sample: int, whole: bool) -> Blocks | Failure:
-        """From about `sample` rows for each output. Unless `whole`, the blocks are diagonal."""
-        outputs, c = self._order.shape
-        message = self._averaged((3 * outputs * c + outputs + 1,), self._sums)
-        sums, totals = message[: -outputs - 1].view(3, outputs, c), message[-outputs - 1 : -1]
-        mean = sums[2].sum(0).mul_(self._has_bias / totals.sum()).nan_to_num_(0, 0, 0)
-        mean[-1] = 0
-        centre, shape = mean.to(self._dtype), (outputs, c, c) if whole else (outputs, c)
-        moments = self._averaged(
-            shape, lambda: self._inputs.second_moments(self._h, centre, sample, whole)
+        groups = outputs if choice.form is Form.WHOLE else 1
+        self.centre = self._centre().to(like)
+        self.sample_total, self.sample_sums = like.new_zeros(groups, 1), like.new_zeros(groups, c)
+        shape = (groups, c) if choice.form is Form.DIAGONAL else (groups, c, c)
+        self.sample_squares = like.new_zeros(shape)
+        """Of a matrix, only the lower triangle is complete."""
+
+    @property
+    def is_complete(self) -> bool:
+        return not self._waiting
+
+    def take(self, predictor: Predictor) -> Refusal | None:
+        if predictor.slopes.shape[1] != self._columns.outputs:
+            return None
+        seen = [part.view for part in predictor.parts], len(predictor.slopes)
+        if not self._waiting or (kept := self._waiting.pop())[:2] != seen:
+            return Refusal.ROWS_CHANGE
+        stride = self._survey.stride
+        for start, piece in self._without_what_is_shared(predictor, kept).pieces(
+            self._dtype, stride
+        ):
+            old = kept.slopes[start // stride :][: math.ceil(len(piece.slopes) / stride)]
+            self._add(piece, old.to(self._dtype))
+        return None
+
+    def _centre(self) -> Tensor:
+        """Near the mean, so that columns far from zero keep their digits in the sums of squares."""
+        columns, sums = self._columns, self._survey.column_sums
+        centre = self._new(columns.views[0]).new_zeros(self._choice.columns)
+        for view, where in columns.slices.items():
+            if columns.bias in sums and where.stop <= min(columns.dense, len(centre)):
+                centre[where] = sums[view][0] / sums[columns.bias][0]
+        return centre.nan_to_num_(0, 0, 0)
+
+    def _without_what_is_shared(self, predictor: Predictor, kept: Kept) -> Predictor:
+        parts, slopes, _ = predictor
+        if slopes.shape[1] > 1 or any(part.term.is_sparse for part in parts):
+            return predictor
+        size = group_that_cancels(slopes.to(self._dtype))
+        if size == len(slopes):
+            # The slopes also cancel where a bias is at its best. Then the rows follow their scores.
+            stride = self._survey.stride
+            _, piece = next(predictor.pieces(self._dtype, stride))
+            ds = piece.slopes[::stride]
+            along = (ds - kept.slopes[: len(ds)]) * piece.times(self._move)[::stride]
+            size = size if has_a_concave_row(along * self._sign) else None
+        return predictor.centred(size) if size else predictor
+
+    def _add(self, piece: Predictor, old: Tensor) -> None:
+        new = piece.slopes
+        piece.add_transposed_times(new, self.gradient)
+        self.slope_squares += torch.linalg.vecdot(new, new, dim=0)
+        slopes = (old, new) if self._sign > 0 else (-old, -new)
+        scores, stride = partial(piece.times, self._new), self._survey.stride
+        h, along, is_convex, shifts, is_softmax = row_curvatures(
+            *slopes, piece.times(self._move), scores, stride
         )
-        ridge, has_ridge = ridge_of(
-            rest := self._G - sums[:2], self._W, self._d, self._has_bias, self._objective
-        )
-        damping = ridge if has_ridge else self._damping(mean).add_(ridge)
+        self.along += along
+        self.concave_pieces += ~is_convex
+        self.ignores_shift &= shifts
+        self.is_softmax &= is_softmax
+        self.weights += h.sum(0)
 
-        result: Blocks | Failure = Failure.UNEXPLAINED
-        with suppress(Exception):
-            diagonal = moments.diagonal(0, 1, 2) if whole else moments
-            squares = diagonal.sum(0).addcmul_(mean, mean * totals.sum())
-            is_explained = explains(
-                self._W,
-                self._pair[1].slopes,
-                self._dtype,
-                ridge,
-                rest,
-                sums[:2],
-                squares / totals.sum(),
-            )
-            facts = torch.stack([squares.sum(), is_explained.to(squares), message[-1]])
-            curvature, is_explained, shifting_ranks = facts.tolist()
-            shift = None
-            if shifting_ranks == 1:
-                # The loss is flat that way but for the weights' ridge. Any modest size will do for
-                # the rest, where a ridge that is only rounding would let the biases drift far.
-                shift = squares / outputs + damping
-                shift[: self._d * has_ridge] = ridge[0]
-                shift = positive(shift).reciprocal_()
-            if curvature == 0:
-                result = Failure.NO_CURVATURE
-            elif curvature > 0 and is_explained:
-                mixed = SHARED if has_ridge else SHARED_WITHOUT_RIDGE
-                inverses = inverses_of(
-                    self._d, self._has_bias, self._dtype, moments, mean, totals, damping, mixed
-                )
-                blocks = Blocks(self._order, inverses, mean if self._has_bias else None, shift)
-                result = blocks if inverses.sum().isfinite() else Failure.NO_CURVATURE
-        worst = max(self._objective.gathered(result.value if isinstance(result, Failure) else 0))
-        return Failure(worst) if worst else result
+        bias = sum(part.factor for part in piece.parts if part.view == self._columns.bias)
+        for view, term, factor in piece.parts:
+            if bias:
+                add_to(self.sums, view, term.transposed_times(h), factor * bias)
+            is_in_the_sample = self._columns.slices[view].stop <= self._choice.columns
+            if isinstance(term, Sparse) and not (is_in_the_sample and self._choice.share == 1):
+                add_to(self.squares, view, term.transposed_times(h, power=2), factor**2)
+        if self._choice.columns:
+            is_whole = self._choice.form is Form.WHOLE
+            self._add_sample(piece, h.T if is_whole else h.sum(1)[None], bias)
 
-    def _averaged(self, shape: tuple[int, ...], compute: Callable[[], Tensor]) -> Tensor:
-        """The mean over the ranks. It is NaN if the work has raised an error on any."""
-        try:
-            local = compute().to(self._W)
-        except Exception:
-            local = self._W.new_full(shape, math.nan)
-        return self._objective.averaged(local.flatten()).view(shape)
+    def _add_sample(self, piece: Predictor, h: Tensor, bias: float) -> None:
+        """Each row of h has a sample of its own."""
+        c, slices = self._choice.columns, self._columns.slices
+        count = math.ceil(self._choice.share * h.shape[1])
+        height = max(c, BLOCK // (len(h) * c))
+        for picked, weights in zip(
+            *(one.split(height, 1) for one in _sample(h, count)), strict=True
+        ):
+            rows = (self.centre * -bias).repeat(picked.numel(), 1)
+            for view, term, factor in piece.parts:
+                if slices[view].stop <= c:
+                    term.add_rows(picked.flatten(), factor, rows, slices[view])
+            roots = weights.sqrt()[..., None]
+            rows = rows.view(len(h), -1, c).mul_(roots)
+            if bias:
+                self.sample_total.add_(weights.sum(1, keepdim=True), alpha=bias * bias)
+                self.sample_sums.add_(product(roots.mT, rows)[:, 0], alpha=bias)
+            self._add_squares(rows)
 
-    @cached_property
-    def _inputs(self) -> Inputs:
-        X = self._sighting.as_rows(self._sighting.inputs, self._d)
-        return Inputs(X, self._order.shape[1], float(self._has_bias), self._dtype)
+    def _add_squares(self, rows: Tensor) -> None:
+        if self.sample_squares.ndim == 2:
+            self.sample_squares += rows.square_().sum(1)
+            return
+        c = rows.shape[2]
+        width = max(NARROWEST_STRIP, math.ceil(c / MOST_STRIPS))
+        for top in range(0, c, width):
+            strip, left = slice(top, top + width), slice(top + width)
+            self.sample_squares[:, strip, left] += product(rows[..., strip].mT, rows[..., left])
 
-    def _sums(self) -> Tensor:
-        """The rows' part of both gradients, h'X, the sums of h, and whether a shift is ignored."""
-        old, new = (one.slopes.to(self._dtype) * self._objective.sign for one in self._pair)
-        dz = self._inputs.times((self._W[1] - self._W[0]).to(self._dtype))
-        self._h, ignores_shift = row_curvatures(new - old, dz)
-        sums = self._inputs.weighted_sums(torch.cat([old, new, self._h], 1))
-        return torch.cat([sums.flatten(), self._h.sum(0), sums.new_full((1,), ignores_shift)])
 
-    def _damping(self, mean: Tensor) -> Tensor:
-        """What stands in for a missing ridge. It is a ridge on standardised columns."""
+def _sample(weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """For each row of the weights, the indices of `count` rows of the data, and their new weights.
 
-        def variances() -> Tensor:
-            shares = torch.full_like(self._h[:, :1], 1 / max(1, len(self._h)))
-            return self._inputs.second_moments(shares, mean.to(shares), len(shares), whole=False)
-
-        spread, W, G = self._averaged(mean.shape, variances), self._W[1], self._G[1]
-        spread[self._d :] = 0
-        pull = (G.addcmul(G[:, -1:], mean, value=-1) * W)[:, : self._d].abs().sum()
-        return spread * (DAMPING * pull / (spread * W * W).sum()).nan_to_num_(0, 0, 0)
+    Rows are taken in proportion to their weights, at even spaces along the weights' running sum.
+    So it needs no random numbers.
+    """
+    groups, m = weights.shape
+    if count >= m:
+        return torch.arange(m, device=weights.device).expand(groups, m), weights
+    steps = (weights / weights.amax(1, keepdim=True)).nan_to_num_(0, 0, 0).mul_(WEIGHT_STEPS)
+    running = steps.long().cumsum(1).contiguous()
+    halves = torch.arange(1, 2 * count, 2, device=weights.device)
+    picked = torch.searchsorted(running, running[:, -1:] // (2 * count) * halves, right=True)
+    return picked.clamp_(max=m - 1), (weights.sum(1, keepdim=True) / count).expand(-1, count)

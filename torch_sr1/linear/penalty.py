@@ -1,54 +1,186 @@
-"""What the rows leave of the gradient."""
+"""What the rows leave of the gradient, as a diagonal of curvatures.
+
+That rest comes from a penalty, or from parameters such as a dispersion. Each part of a parameter is
+judged alone, from its weights and its rest in both calls.
+"""
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..problem.objective import Objective
+from ..problem.objective import Point
+from ..problem.parameters import FlatParameters
+from .bound import Convexity
+from .places import Columns, View
+from .refusal import Refusal
 
-# What the rows leave of the gradient is taken for a ridge's if its cosine with the weights is above
-# this. Below it, that rest is rounding or another penalty.
-RIDGE_COSINE = 0.5
-# The ridge may leave this share of that rest unexplained. Under any other penalty, the blocks
-# would be a poorer start than the H that they replace.
-UNEXPLAINED = 0.1
-# The gradient's rounding errors are taken to be at least this share of its terms, as under TF32.
+# An entry of the gradient may be off by this many roundings of the size of its terms.
+ROUNDINGS = 4
+# Beyond its rounding, each entry may miss a ridge by this share.
+MISFIT = 0.1
+# A penalty acts on each weight alone if this share of its products y_j u_j is positive, by size.
+SEPARATE = 0.999
+# A weight's own secant counts half if its squared move is this share of the mean.
+SHORT_MOVE = 1e-4
+# Where the closure has fewer digits than its dtype, as under TF32, the rest may be off by this
+# share of the gradient's terms.
 LEAST_ROUNDING = 1e-3
+# Amid such errors, the rest is taken for a ridge's if its cosine with the weights is above this.
+RIDGE_COSINE = 0.5
+# Up to this many parameters outside the design may interact with it, as a dispersion or cutpoints
+# do. The next few updates learn how.
+FEW = 32
+# The weights of two outputs count as equal if they differ by this share of their length.
+EQUAL = 1e-3
 
 
-def ridge_of(
-    rest: Tensor, W: Tensor, d: int, has_bias: bool, objective: Objective
-) -> tuple[Tensor, bool]:
-    """Each column's, from what the rows leave of the gradients, and if the weights have one.
+class Rows(NamedTuple):
+    """The rows' part of the gradient, for K outputs and c columns."""
 
-    The biases have a ridge of their own.
+    order: Tensor
+    gradients: Tensor
+    """[2, K, c]: in both calls."""
+    sizes: Tensor
+    """[K, c]: of the terms that each entry is the sum of."""
+    eps: float
+
+
+class Rest(NamedTuple):
+    curvatures: Tensor
+    """[n]"""
+    convexity: Convexity | None
+    """None unless every parameter but a bias has a ridge."""
+    gradients: Tensor
+    """[2, n]: the rest itself, in both calls."""
+    errors: Tensor
+    """[n]: their rounding errors."""
+    unproven: Tensor | None
+    """[n]: where it is only assumed to act on each weight alone, if anywhere."""
+
+    def is_separate_at(self, gradient: Tensor, is_old: Tensor) -> bool:
+        """`gradient` is the rest at a point that has some entries of each call's."""
+        old, new = self.gradients
+        allowed = MISFIT * (new - old).abs() + 2 * ROUNDINGS * self.errors
+        misses = (gradient - old.where(is_old, new)).abs() > allowed
+        return self.unproven is None or not (misses & self.unproven).any()
+
+
+class Penalty(NamedTuple):
+    curvature: float | Tensor
+    ridge: float | Tensor | None = None
+    """A lower limit, if every entry has a ridge. It is 0 if the rest is only rounding."""
+    is_diagonal: bool | None = True
+    """If False, the curvature has only the right size. None if two calls cannot tell."""
+
+
+def rest_of(
+    old: Point, new: Point, rows: Rows, columns: Columns, flat: FlatParameters
+) -> Rest | Refusal:
+    order, weights = rows.order, torch.stack([flat.rounded(old.x), flat.rounded(new.x)])
+    rest = torch.stack([old.smooth_gradient, new.smooth_gradient])
+    has_no_slope = (rest == 0).all(0)
+    rest[:, order] -= rows.gradients
+    # A weight at zero that no row reads has no slope under a ridge either.
+    is_masked = has_no_slope & ((rest != 0) | (weights != 0)).any(0)
+    sizes = rest.abs().amax(0)
+    sizes[order] += rows.sizes
+    errors = sizes.masked_fill_(is_masked, torch.inf) * rows.eps
+
+    curvatures, ridges = sizes.new_zeros(2, flat.n)
+    is_bounded, has_free_bias, interacting, unproven = not is_masked.any(), False, 0, None
+    for view, where in _parts(order, columns, flat):
+        pair = weights.index_select(1, where), rest.index_select(1, where)
+        curvature, ridge, is_diagonal = penalty_of(*pair, sizes.index_select(0, where), rows.eps)
+        curvatures[where], ridges[where] = curvature, 0.0 if ridge is None else ridge
+        if view and view.columns > 1 and is_diagonal is False:
+            return Refusal.PENALTY
+        if view and view.columns > 1 and is_diagonal is None:
+            unproven = torch.zeros_like(is_masked) if unproven is None else unproven
+            unproven[where] = True
+        interacting += len(where) if view is None and ridge is None else 0
+        is_absent = isinstance(ridge, float) and ridge == 0
+        has_free_bias |= is_absent and view is not None and view == columns.bias
+        is_bounded &= ridge is not None and (not is_absent or bool(view and view == columns.bias))
+    if interacting > FEW:
+        return Refusal.OTHER_PARAMETERS
+    convexity = None
+    if is_bounded and not _has_equal_outputs(weights[1][order]):
+        convexity = Convexity.of(ridges, errors, order if has_free_bias else None)
+    return Rest(curvatures, convexity, rest, errors, unproven)
+
+
+def _parts(
+    order: Tensor, columns: Columns, flat: FlatParameters
+) -> Iterator[tuple[View | None, Tensor]]:
+    """The flat indices of each view, and then of what is left of each parameter."""
+    for view, where in columns.slices.items():
+        yield view, order[:, where].flatten()
+    if order.numel() < flat.n:
+        is_left = torch.ones(flat.n, dtype=torch.bool, device=order.device)
+        is_left[order] = False
+        for part in flat.parts:
+            if len(indices := is_left[part].nonzero()[:, 0] + part.start):
+                yield None, indices
+
+
+def _has_equal_outputs(weights: Tensor) -> bool:
+    """Outputs that start equal may stay so, and then no secant shows a saddle between them."""
+    if len(weights) == 1:
+        return False
+    ranked = weights[weights.sum(1).argsort()]
+    return bool((ranked.diff(dim=0).norm(dim=1) <= EQUAL * ranked[1:].norm(dim=1)).any())
+
+
+def penalty_of(weights: Tensor, rest: Tensor, sizes: Tensor, eps: float) -> Penalty:
+    """The first two are [2, N]. `sizes` are those of the terms of each entry of the gradient.
+
+    An entry whose size is infinite is left out, as a masked one must be.
     """
-    products = torch.stack([rest * W, rest * rest, W * W]).sum((1, 2))
-    numbers = objective.read(*products[:, :d].sum(1), *products[:, -1])
-    of_weights, of_biases = (
-        along / w_w if along > RIDGE_COSINE * math.sqrt(r_r * w_w) > 0 else 0.0
-        for along, r_r, w_w in (numbers[:3], numbers[3:])
-    )
-    ridge = torch.full_like(products[0], of_weights)
-    ridge[d:] = of_biases * has_bias
-    return ridge, of_weights > 0
+    scale = sizes.reciprocal().nan_to_num_(0, 0, 0)
+    u, y = (torch.cat([pair, pair.diff(dim=0)]).mul_(scale) for pair in (weights, rest))
+    products = torch.stack([torch.linalg.vecdot(*pair) for pair in ((u, y), (u, u), (y, y))])
+    uy, uu, yy = ((old + new, move) for old, new, move in products.tolist())
+    rounding = ROUNDINGS * eps
+    about_zero, by_secant = (uy[i] / uu[i] if uu[i] > 0 else 0.0 for i in (0, 1))
+
+    def fits(ridge: float, rows: slice) -> bool:
+        expected = ridge * u[rows]
+        misfit = (y[rows] - expected).abs_().sub_(expected.abs_(), alpha=MISFIT)
+        return bool(misfit.max() <= 2 * rounding)
+
+    if fits(about_zero, slice(None)):
+        return _ridge(about_zero, math.sqrt(uu[0]), rounding)
+    # One entry alone fits any secant.
+    if len(scale) > 1 and by_secant * math.sqrt(uu[1]) > rounding and fits(by_secant, slice(2, 3)):
+        return _ridge(by_secant, math.sqrt(uu[1]), rounding)
+
+    along = u[2] * y[2]
+    if uy[1] > 0 and along.clamp(min=0).sum() > SEPARATE * along.abs().sum():
+        move, change = weights[1] - weights[0], (rest[1] - rest[0]).where(scale > 0, 0.0)
+        squares = move.square()
+        least = SHORT_MOVE * squares.mean()
+        secants = (move * change).clamp_(min=0).add_(by_secant * least) / (squares + least)
+        # A ridge for each weight has the same ratio in the secant as from zero.
+        expected = y[1] * u[2]
+        allowed = MISFIT * expected.abs() + 2 * rounding * (u[1].abs() + u[2].abs())
+        if not ((y[2] * u[1] - expected).abs() <= allowed).all():
+            return Penalty(secants, is_diagonal=None)
+        least_ridges = (1 - MISFIT) * (y[1] * u[1].sign() - rounding) / u[1].abs()
+        return Penalty(secants, least_ridges if (least_ridges > 0).all() else None)
+
+    ridge = about_zero if uy[0] > RIDGE_COSINE * math.sqrt(uu[0] * yy[0]) else 0.0
+    unexplained = math.sqrt(max(0.0, yy[0] - ridge * uy[0]))
+    errors = max(eps ** (2 / 3), LEAST_ROUNDING) * math.sqrt(2 * len(scale))
+    if unexplained <= MISFIT * math.sqrt(yy[0]) + errors:
+        return Penalty(ridge)
+    return Penalty(math.sqrt(yy[1] / uu[1]) if uu[1] > 0 else 0.0, is_diagonal=False)
 
 
-def explains(
-    W: Tensor,
-    slopes: Tensor,
-    dtype: torch.dtype,
-    ridge: Tensor,
-    rest: Tensor,
-    of_rows: Tensor,
-    squares: Tensor,
-) -> Tensor:
-    """Whether the ridge accounts for that rest. `squares` are the columns' mean squares."""
-    units = squares.rsqrt().nan_to_num_(0, 0, 0)
-    parts = torch.stack([rest.addcmul(ridge, W, value=-1), rest, of_rows]).mul_(units)
-    unexplained, whole_rest, explained = parts.flatten(1).norm(dim=1)
-    terms = slopes.to(dtype).norm() * math.sqrt(len(units)) + explained
-    rounding = max(torch.finfo(slopes.dtype).eps ** (2 / 3), LEAST_ROUNDING)
-    is_explained: Tensor = unexplained <= UNEXPLAINED * whole_rest + rounding * terms
-    return is_explained
+def _ridge(ridge: float, length: float, rounding: float) -> Penalty:
+    """From a fit to weights of this length, whose error is then at most rounding / length."""
+    if ridge * length <= rounding:
+        return Penalty(0.0, ridge=0.0 if abs(ridge) * length <= rounding else None)
+    return Penalty(ridge, ridge=(1 - MISFIT) * (ridge - rounding / length))

@@ -1,85 +1,102 @@
-"""Seeing a linear map inside a closure call: its inputs, and the gradient of its outputs.
+"""Seeing the terms of a linear model inside a closure call.
 
-Nothing is computed while the closure runs. Selective checkpointing replays a closure's operations
-by their order, and one more product among them would corrupt the gradient.
+Nothing is computed during a forward pass. Selective checkpointing replays a closure's operations
+by their order, and one more among them would corrupt the gradient. The terms are handed on at the
+end of each backward pass and then dropped, so a closure in chunks keeps its small peak of memory.
 """
 
+import threading
+import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Protocol
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
+from torch.autograd import Variable
 from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
 
-from ..problem.parameters import FlatParameters
+from ..problem.closure import is_device_fault, is_out_of_memory, own_arithmetic
+from .design import Predictor
+from .operation import Operation
+from .places import Places
+from .predictors import predictors_of
+from .refusal import Refusal
+from .spellings import COMPUTED, RULES
 
-# Functions whose last two tensors are the factors of a matrix product, by name.
-PRODUCTS = {"matmul", "__matmul__", "mm", "mv", "addmm", "addmv", "_sparse_mm", "_sparse_addmm"}
-
-
-class Layout(NamedTuple):
-    """Where the weights, as a matrix with a row for each output, lie in the flat vector."""
-
-    outputs: int
-    columns: int
-    output_stride: int
-    column_stride: int
-    offset: int
-
-    def order(self, flat: FlatParameters) -> Tensor:
-        """The indices of each output's weights. The other parameters are taken for the biases."""
-        every = torch.arange(flat.n, device=flat.device)
-        weights = every.as_strided(self[:2], self[2:4], self.offset)
-        if weights.numel() == flat.n:
-            return weights.clone()
-        is_weight = torch.zeros_like(every, dtype=torch.uint8)
-        is_weight[weights] = 1
-        return torch.cat([weights, is_weight.argsort(stable=True)[: self.outputs, None]], 1)
+_SUMS, _PRODUCTS = ("add", "add_", "sub", "sub_"), ("mul", "mul_", "multiply")
 
 
-class Sighting(NamedTuple):
-    layout: Layout
-    inputs: Tensor
-    """With its columns last, or first if `is_transposed`. So are the outputs."""
-    is_transposed: bool
+class Observer(Protocol):
+    """What is done with one call's predictors. A refusal ends the watching of that call."""
 
-    def as_rows(self, tensor: Tensor, columns: int) -> Tensor:
-        """The inputs or the outputs as a matrix, with a row for each row of the data."""
-        if self.is_transposed and tensor.ndim == 2:
-            return tensor.t()
-        return tensor if tensor.shape[1:] == (columns,) else tensor.reshape(-1, columns)
+    def take(self, predictor: Predictor) -> Refusal | None: ...
 
 
-def may_be_linear(flat: FlatParameters) -> bool:
-    """What can be said without a call."""
-    return len(flat.params) <= 2 and all(
-        p.is_floating_point() and p.is_contiguous() for p in flat.params
-    )
+class _Eager:
+    """Compiled models run eagerly while any thread watches, or a new mode would recompile them.
+
+    The stance is global, so only the first thread sets it, and only the last restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._watchers, self._stance = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._watchers == 0:
+                self._stance.enter_context(torch.compiler.set_stance("force_eager"))
+            self._watchers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._watchers -= 1
+            if self._watchers == 0:
+                self._stance.close()
+
+
+_EAGER = _Eager()
 
 
 class Watch(TorchFunctionMode):
-    """Watches one call at a time. `result` is set if exactly one map got a gradient in it."""
+    """For one call."""
 
-    def __init__(self, flat: FlatParameters) -> None:
+    def __init__(self, places: Places, observer: Observer) -> None:
         super().__init__()
-        self._flat = flat
-        self._pending: tuple[Tensor, Sighting] | None = None
-        self._hooked: dict[object, Sighting] = {}
-        """The maps whose gradients have not come yet, each under a key that its hook holds."""
-        self._gradients = 0
-        self.result: tuple[Sighting, Tensor] | None = None
+        self._places, self._observer = places, observer
+        self._refusal: Refusal | None = None
+        self._error: Exception | None = None
+        self._count, self._has_seen_a_term, self._is_handing_on = 0, False, False
+        self._unhooked: tuple[Tensor, Operation] | None = None
+        self._operations: WeakSet[Operation] = WeakSet()
+        self._sources = WeakIdKeyDictionary()
+        """The operation behind each result, and whether that has been added to other results."""
+        self._arrived: list[tuple[Operation, Tensor]] = []
 
     @contextmanager
-    def call(self) -> Iterator[None]:
-        self.result, self._gradients = None, 0
+    def call(self, is_repeated: bool) -> Iterator[None]:
+        """The run does not need a repeated call, so an error from watching only ends that call."""
         try:
-            # Under a new mode, a compiled model would be compiled again.
-            with torch.compiler.set_stance("force_eager"), self:
+            with _EAGER, self:
                 yield
+        except Exception as error:
+            if not (is_repeated and _may_come_from_watching(error)):
+                raise
+            is_memory = is_out_of_memory(error)
+            self._refusal = Refusal.OUT_OF_MEMORY if is_memory else Refusal.CHANGED_BY_WATCHING
         finally:
-            self._pending, self._hooked = None, {}
+            for operation in list(self._operations):
+                operation.release()
+            self._unhooked, self._arrived, self._sources = None, [], WeakIdKeyDictionary()
+
+    def refusal(self) -> Refusal | None:
+        """After the call. It raises any error of ours, which the closure must not get to catch."""
+        if self._error is not None:
+            raise self._error
+        return self._refusal or (None if self._has_seen_a_term else Refusal.NO_TERM)
 
     def __torch_function__(
         self,
@@ -88,52 +105,104 @@ class Watch(TorchFunctionMode):
         args: Sequence[Any] = (),
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
-        # The output of a custom autograd function joins the graph only after it has returned.
-        if self._pending is not None and torch.is_grad_enabled():
-            self._hook(*self._pending)
+        # The result of a custom autograd function joins the graph only after it has returned.
+        if self._unhooked is not None and torch.is_grad_enabled():
+            self._hook(*self._unhooked)
         result = function(*args, **(kwargs or {}))
         name = getattr(function, "__name__", None)
-        if (name == "linear" or name in PRODUCTS) and self._gradients < 2:
-            # Tensors of other kinds, as under vmap, may refuse any question.
-            with suppress(Exception):
-                factors = [
-                    arg for arg in (*args, *(kwargs or {}).values()) if isinstance(arg, Tensor)
-                ]
-                if sighting := self._sighting(factors, is_layer=name == "linear"):
-                    self._pending = result, sighting
+        if name in RULES and not (self._refusal or self._is_handing_on):
+            try:
+                self._note(name, args, kwargs or {}, result)
+            except Exception as error:
+                self._error = error
         return result
 
-    def _sighting(self, factors: list[Tensor], is_layer: bool) -> Sighting | None:
-        left, right = factors[:2] if is_layer else factors[-2:]
-        is_transposed = left.requires_grad
-        weights, inputs = (left, right) if is_transposed else (right, left)
-        has_rows = (inputs.ndim == 2 and not is_layer) if is_transposed else inputs.ndim >= 2
-        if inputs.requires_grad or not has_rows:
-            return None
-        shape = list(zip((1, *weights.shape)[-2:], (1, *weights.stride())[-2:], strict=True))
-        has_outputs_last = weights.ndim == 2 and not (is_layer or is_transposed)
-        (outputs, down), (columns, across) = shape[::-1] if has_outputs_last else shape
-        fits = self._flat.n in (outputs * columns, outputs * (columns + 1)) and down and across
-        for p, part in zip(self._flat.params, self._flat.parts, strict=True):
-            offset = int(weights.storage_offset() - p.storage_offset())
-            if fits and _base_of(weights) is _base_of(p) and 0 <= offset < p.numel():
-                layout = Layout(outputs, columns, down, across, part.start + offset)
-                return Sighting(layout, inputs, is_transposed)
+    def _note(self, name: str, args: Sequence[Any], kwargs: dict[str, Any], result: Any) -> None:
+        if not isinstance(result, Tensor) or result.is_nested:
+            return
+        places, operands = self._places, [*args, *kwargs.values()]
+        if name == "einsum" and isinstance(args[-1], list | tuple):
+            args = operands = [args[0], *args[-1]]
+        if name in _SUMS + _PRODUCTS and len(args) == 2:
+            self._follow(name, args[0], args[1], result)
+        is_read = any(places.parameter_of(operand) is not None for operand in operands)
+        if not is_read or places.parameter_of(result) is not None:
+            return
+
+        def held(value: Any) -> Any:
+            is_computed = isinstance(value, Tensor) and value.requires_grad
+            return COMPUTED if is_computed and places.parameter_of(value) is None else value
+
+        args, kwargs = [*map(held, args)], {key: held(value) for key, value in kwargs.items()}
+        self._count += 1
+        operation = Operation(self._count, lambda gradient: RULES[name](gradient, *args, **kwargs))
+        self._unhooked = result, operation
+        if result.requires_grad:
+            self._hook(result, operation)
+        if name not in _SUMS:
+            self._sources[result] = operation, False
+
+    def _follow(self, name: str, left: Any, right: Any, result: Tensor) -> None:
+        """Note what a term, or a sum of terms, is multiplied by."""
+        terms = [self._term_behind(one) for one in (left, right)]
+        if name in _SUMS and terms[0] is not None and terms[1] is not None:
+            self._sources[result] = self._sources[terms[0]][0], True
+        for term, other in zip(terms, (right, left), strict=True):
+            if name in _PRODUCTS and term is not None and isinstance(other, Tensor):
+                operation, is_a_sum = self._sources[term]
+                if other.requires_grad:
+                    operation.on_product(term, other)
+                elif not is_a_sum:
+                    operation.on_product_with_data(other, result)
+
+    def _term_behind(self, value: Any) -> Tensor | None:
+        """The known result that this is, or is a view of."""
+        candidates = (value, value._base) if isinstance(value, Tensor) else ()
+        return next((one for one in candidates if one is not None and one in self._sources), None)
+
+    def _hook(self, result: Tensor, operation: Operation) -> None:
+        self._unhooked = None
+        self._operations.add(operation)
+        operation.hook(result, partial(self._on_gradient, operation))
+
+    def _on_gradient(self, operation: Operation, gradient: Tensor) -> None:
+        if not self._arrived:
+            Variable._execution_engine.queue_callback(self._after_backward)
+        self._arrived.append((operation, gradient))
+
+    def _after_backward(self) -> None:
+        arrived, self._arrived = sorted(self._arrived, key=lambda one: one[0].position), []
+        self._is_handing_on = True
+        try:
+            with own_arithmetic(self._places.flat.device):
+                self._refusal = self._refusal or self._hand_on(arrived)
+        except Exception as error:
+            self._refusal = Refusal.OUT_OF_MEMORY
+            self._error = self._error or (None if is_out_of_memory(error) else error)
+        finally:
+            self._is_handing_on = False
+            for operation, _ in arrived:
+                operation.release()
+
+    def _hand_on(self, arrived: list[tuple[Operation, Tensor]]) -> Refusal | None:
+        sites = []
+        for operation, gradient in arrived:
+            if isinstance(site := operation.site(gradient.detach()), Refusal):
+                return site
+            sites += [site] if site else []
+        for predictor in predictors_of(sites, self._places):
+            self._has_seen_a_term = True
+            if refusal := self._observer.take(predictor):
+                return refusal
         return None
 
-    def _hook(self, outputs: Tensor, sighting: Sighting) -> None:
-        self._pending = None
-        if outputs.requires_grad:
-            # A graph that the user keeps also keeps its hooks, so they must not hold the inputs.
-            self._hooked[key := object()] = sighting
-            outputs.register_hook(partial(self._on_gradient, key))
 
-    def _on_gradient(self, key: object, gradient: Tensor) -> None:
-        sighting = self._hooked.pop(key, None)
-        self._gradients += 1
-        # A closure that works in chunks does so to save memory, so none of them is kept.
-        self.result = (sighting, gradient) if sighting and self._gradients == 1 else None
+def _may_come_from_watching(error: Exception) -> bool:
+    """Whether torch raised it, in an operation under the mode or for lack of a fast path.
 
-
-def _base_of(tensor: Tensor) -> Tensor:
-    return tensor if tensor._base is None else tensor._base
+    An error from the user's own code, in the closure or in a hook, is theirs.
+    """
+    frame, _ = list(traceback.walk_tb(error.__traceback__))[-1]
+    raiser = frame.f_globals.get("__name__", "")
+    is_torchs = raiser == __name__ or raiser.partition(".")[0] == "torch"
+    return is_torchs and (is_out_of_memory(error) or not is_device_fault(error))

@@ -7,12 +7,14 @@ from torch import Tensor
 
 from ..curvature.blocks import Blocks
 from ..curvature.start import Seed, Units
-from ..linear.schedule import Restarts
+from ..linear.refusal import Refusal
+from ..linear.schedule import Preconditioner
 from ..options import Options
 from ..problem.advice import settings_that_cost_digits, where_without_effect
 from ..problem.objective import Objective, Point
-from ..report import Report, Status
+from ..report import CONVERGED, Report, Status
 from .direction.descent import Descent
+from .noise import Start
 from .outcome import Miss
 from .search.search import Search
 from .state import State
@@ -41,8 +43,9 @@ class Loop:
         self._on_iteration = on_iteration
         # A number says nothing of the curvature's shape, and a step measures its size better.
         self._L = options.L if isinstance(options.L, Tensor) else None
-        self._linear = Restarts(objective, options, state.schedule)
+        self._linear = Preconditioner(objective, options, state.schedule)
         is_the_papers = self._L is not None or rule.probe_evaluations > 0
+        is_the_papers |= options.line_search_fn is None
         self._may_precondition = options.precondition and not is_the_papers
         self._updates_by_rank: Counter[int] = Counter()
         self.iterations = self._restarts = self._check_evaluations = 0
@@ -65,7 +68,9 @@ class Loop:
             needed = 1 + self._rule.probe_evaluations if iterating else 1
             if not self._objective.can_evaluate(needed):
                 return Status.MAX_EVAL
-            if iterating:
+            if self._may_leave_the_start():
+                self._leave_a_saturated_start()
+            elif iterating:
                 self._iterate_and_watch()
             else:
                 self._inquire()
@@ -90,11 +95,31 @@ class Loop:
 
         if not (self._may_precondition and self._may_replace_H()):
             self._iterate()
-        elif blocks := self._linear.around(
-            take_step, state.point, state.noise.start.loss, state.descent.H
+        elif restart := self._linear.around(
+            take_step, state.point, state.noise.start[:2], state.descent.H
         ):
             self._rule.forget(may_lower_L=False)
-            self._restart(blocks)
+            self._restart(restart.blocks)
+            if state.schedule.has_seen_a_concave_row:
+                self._verdict.on_convexity(None)
+            elif restart.convexity:
+                self._verdict.on_convexity(restart.convexity)
+
+    def _may_leave_the_start(self) -> bool:
+        """A start without a gradient has no iterates of the paper's to keep."""
+        is_stuck = self._state.point.grad_norm == 0 and bool(self._options.M)
+        is_free = self._may_precondition and (self._rule.is_adaptive or is_stuck)
+        return is_free and self._linear.may_test_the_start()
+
+    def _leave_a_saturated_start(self) -> None:
+        """Go on from zero as a new run would, if the model is linear and that is far lower."""
+        state = self._state
+        if lower := self._linear.lower_start(state.point):
+            self._jump_to(lower)
+            self._rule.forget()
+            self._restart(None)
+            state.noise.start, state.noise.measured = Start.at(lower), 0.0
+            self._verdict.start_again(lower)
 
     def _iterate(self) -> None:
         state, descent = self._state, self._state.descent
@@ -167,6 +192,15 @@ class Loop:
         """Accept a point that does not lie along the direction, and so gives H no update."""
         self._updates_by_rank[0] += self._accept(point)
 
+    def _refusal(self) -> Refusal | None:
+        """Why this objective has no preconditioner, if one is wanted."""
+        schedule = self._state.schedule
+        if not self._options.precondition or schedule.loss_at_restart is not None:
+            return None
+        if not (self._may_precondition and self._rule.is_adaptive):
+            return Refusal.PAPER
+        return schedule.refusal or (None if schedule.form else Refusal.TOO_EARLY)
+
     def _report(self, status: Status) -> Report:
         ending = self._state.ending
         is_checked = ending.status is not None and ending.checked_status is not None
@@ -179,6 +213,7 @@ class Loop:
             details += settings_that_cost_digits(
                 self._objective.flat, self._objective.closure.in_autocast
             )
+        form, refusal = self._state.schedule.form, self._refusal()
         return Report(
             status=status,
             loss=self._objective.sign * self._state.point.loss,
@@ -193,6 +228,9 @@ class Loop:
             noise=ending.noise if is_checked else None,
             without_effect=sum(without_effect),
             check_evaluations=self._check_evaluations,
-            preconditioned=self._state.schedule.was_used,
+            preconditioned=form is not None,
+            preconditioner=form.value if form else None,
+            refusal=refusal.reason if refusal else None,
+            verified_by=ending.verified_by if is_checked and status in CONVERGED else None,
             details="\n".join(details),
         )

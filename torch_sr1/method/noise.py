@@ -17,6 +17,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from ..problem.objective import Point
 from ..problem.precision import PARAMETER_ROUNDINGS
 
 # A step is negligible if it gains this share of the loss's last digit.
@@ -42,6 +43,10 @@ class Start(NamedTuple):
     loss: float
     grad_norm: float
     x_norm: float
+
+    @classmethod
+    def at(cls, point: Point) -> "Start":
+        return cls(point.loss, point.grad_norm, point.x_norm)
 
 
 class Rounding(NamedTuple):

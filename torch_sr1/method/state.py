@@ -39,7 +39,7 @@ class State:
     digits: LossDigits
     """Whether the losses so far had only float32's digits, which `Objective` records."""
     schedule: Schedule = field(default_factory=Schedule)
-    """When H next restarts from a linear model's rows. `Restarts` sets it."""
+    """When H next restarts from a linear model's rows. `Preconditioner` sets it."""
     pace: Pace = field(default_factory=Pace)
     """The recent decrease of the loss, and any unfinished line search. `Search` sets both."""
     predicted: Point | None = None
@@ -60,6 +60,6 @@ class State:
     ) -> "State":
         """The state for a new objective, so that no secant pair spans two."""
         ending = Ending.starting_at(point)
-        noise = Noise(Start(point.loss, point.grad_norm, point.x_norm), eps=objective.eps)
+        noise = Noise(Start.at(point), eps=objective.eps)
         given = objective.flat.indices, objective.box, objective.l1
         return cls(*given, descent, corrections, point, ending, noise, objective.digits)

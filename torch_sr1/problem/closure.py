@@ -27,22 +27,27 @@ EXAMPLE = """
 _DOMAIN_ERRORS = ValueError, ArithmeticError, RuntimeError, IndexError, AssertionError
 
 # By name, since an older torch or one without distributed support lacks some of them.
-_FAULT_KINDS = {"OutOfMemoryError", "AcceleratorError", "DistError", "CudaError"}
+_FAULT_KINDS = {"AcceleratorError", "DistError", "CudaError"}
 # Allocators and CUDA's libraries raise a plain RuntimeError. Left out are the codes with which
 # cuSOLVER answers a matrix that holds a NaN.
-_FAULT_WORDS = re.compile(
-    r"out of memory|can't allocate memory|not enough memory|_ALLOC(ATION)?_FAILED|(CUDA|HIP) error"
-    r"|CUDA driver error|cuDNN error|cuFFT error|NCCL|MPS backend"
+_FAULT_WORDS = re.compile(r"(CUDA|HIP|CUDA driver|cuDNN|cuFFT) error|NCCL|MPS backend")
+_MEMORY_WORDS = re.compile(
+    r"out of memory|can't allocate memory|not enough memory|_ALLOC(ATION)?_FAILED"
 )
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    is_named = isinstance(error, torch.OutOfMemoryError | MemoryError)
+    return is_named or bool(_MEMORY_WORDS.search(str(error)))
+
+
 def is_device_fault(error: Exception) -> bool:
     """Whether the error comes from the machine, and so says nothing of the point."""
     kinds = {kind.__name__ for kind in type(error).__mro__}
-    return bool(kinds & _FAULT_KINDS or _FAULT_WORDS.search(str(error)))
+    return bool(kinds & _FAULT_KINDS or _FAULT_WORDS.search(str(error)) or is_out_of_memory(error))
 
 
 def unless_outside_the_domain(
@@ -73,6 +78,21 @@ def uncompiled(function: Function) -> Function:
     return cast(Function, call)
 
 
+@contextmanager
+def own_arithmetic(device: torch.device) -> Iterator[None]:
+    """No graph and no autocast, whatever the caller has set."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.no_grad())
+        if _is_in_autocast(device):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        yield
+
+
+def _is_in_autocast(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
 class Closure:
     def __init__(self, function: Callable[[], Any], flat: FlatParameters) -> None:
         if not callable(function):
@@ -86,20 +106,11 @@ class Closure:
         self.next_context: AbstractContextManager[None] | None = None
         """For the next call alone. If it suppresses an error, the loss is NaN."""
         self._function, self._flat = function, flat
-        device = flat.device.type
-        self.in_autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(
-            device
-        )
+        self.in_autocast = _is_in_autocast(flat.device)
 
-    @contextmanager
-    def arithmetic(self) -> Iterator[None]:
-        """The context for a run: no graph and no autocast, except inside the closure."""
-        with ExitStack() as stack:
-            stack.enter_context(torch.inference_mode(False))
-            stack.enter_context(torch.no_grad())
-            if self.in_autocast:
-                stack.enter_context(torch.autocast(self._flat.device.type, enabled=False))
-            yield
+    def arithmetic(self) -> AbstractContextManager[None]:
+        """The context for a run. The closure's own calls leave it."""
+        return own_arithmetic(self._flat.device)
 
     def __call__(self) -> tuple[Tensor, Tensor]:
         """The loss and the flat gradient at the parameters as they stand."""

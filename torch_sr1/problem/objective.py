@@ -19,6 +19,9 @@ from .ranks import Ranks
 
 FLOAT32_EPS = torch.finfo(torch.float32).eps
 
+Watcher = Callable[[Tensor], AbstractContextManager[None] | None]
+"""Gives any context for the closure's call at an x."""
+
 
 class Point(NamedTuple):
     """An x with its loss and gradient. Its tensors are never changed in place."""
@@ -65,8 +68,7 @@ class Objective:
         self.sign = -1.0 if maximize else 1.0
         self.unused: list[int] = []
         """Which of the flat parameters had no gradient at the first evaluation."""
-        self.watch: Callable[[Tensor], AbstractContextManager[None]] | None = None
-        """Gives the context for the closure's call at an x."""
+        self._watch: Watcher | None = None
         self.closure_moves_x = False
         self._ranks = ranks
         self._max_eval = max_eval or math.inf
@@ -93,6 +95,14 @@ class Objective:
         """Where the objective is smooth and allowed, around this point."""
         slope = self._slope_of_penalty(point.x, point.smooth_gradient)
         return self.box if slope is None else orthant(slope, self.box)
+
+    @contextmanager
+    def watched_by(self, watch: Watcher | None) -> Iterator[None]:
+        self._watch = watch
+        try:
+            yield
+        finally:
+            self._watch = None
 
     @contextmanager
     def visiting(self) -> Iterator[None]:
@@ -271,15 +281,20 @@ class Objective:
             self._ranks.follow(vector)
         return vector
 
-    def averaged(self, vector: Tensor) -> Tensor:
-        """The mean of the vector over the ranks."""
-        return vector if self._ranks is None else self._ranks.average(vector, vector[:0])[0]
-
-    def gathered(self, number: int) -> list[int]:
-        """The number of each rank."""
+    def averaged(self, *tensors: Tensor) -> list[Tensor]:
+        """The mean of each tensor over the ranks, in one message."""
         if self._ranks is None:
-            return [number]
-        return [int(other) for (other,) in self._ranks.gathered([number], self.flat.device)]
+            return list(tensors)
+        message = torch.cat([tensor.flatten() for tensor in tensors])
+        means = self._ranks.average(message, message[:0])[0].split([t.numel() for t in tensors])
+        return [mean.view(tensor.shape) for mean, tensor in zip(means, tensors, strict=True)]
+
+    def gathered(self, *numbers: int) -> list[list[int]]:
+        """The numbers of each rank."""
+        if self._ranks is None:
+            return [list(numbers)]
+        everyone = self._ranks.gathered(list(numbers), self.flat.device)
+        return [list(map(int, one)) for one in everyone]
 
     def without_unused(self, move: Tensor) -> Tensor:
         for index in self.unused:
@@ -302,7 +317,7 @@ class Objective:
             self._ranks.follow(x, *with_x)
         self._grad_belongs_to = None
         self.flat.write(x)
-        self.closure.next_context = self.watch and self.watch(x)
+        self.closure.next_context = self._watch and self._watch(x)
         result = self.closure()
         if not all(self._used):
             now = (p.grad is not None for p in self.flat.params)

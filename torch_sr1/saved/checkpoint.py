@@ -12,6 +12,7 @@ from torch import Tensor
 from ..curvature.blocks import Blocks
 from ..curvature.budget import Plan
 from ..curvature.inverse_hessian import InverseHessian
+from ..linear.refusal import Form, Refusal
 from ..linear.schedule import Schedule
 from ..method.direction.descent import Descent
 from ..method.direction.staleness import Staleness
@@ -33,6 +34,7 @@ from .schema import (
     NON_NEGATIVE,
     NUMBER,
     POSITIVE,
+    Choice,
     Kind,
     Nullable,
     Record,
@@ -43,7 +45,7 @@ from .schema import (
     written,
 )
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 KEY = "sr1cs"
 TOTALS = {"n_iter": COUNT, "func_evals": COUNT}
 FOREIGN = "this state_dict was not saved by SR1CS: it has no format_version"
@@ -99,8 +101,13 @@ def _schema(n: int) -> dict[str, Any]:
             Schedule,
             steps=COUNT,
             due=Nullable(COUNT),
-            was_used=FLAG,
+            form=Nullable(Choice(Form)),
+            refusal=Nullable(Choice(Refusal)),
+            refused_objectives=COUNT,
             loss_at_restart=Nullable(FINITE),
+            least_work=NON_NEGATIVE,
+            has_seen_the_start=FLAG,
+            has_seen_a_concave_row=FLAG,
         ),
         "pace": Record(Pace, decrease=NUMBER, next_t=Nullable(NON_NEGATIVE), pauses=COUNT),
     }
@@ -112,8 +119,14 @@ def _blocks(vector: Kind) -> Record:
         lambda v: wholes.accepts(v) or diagonals.accepts(v),
         f"{wholes.wanted} or {diagonals.wanted}",
     )
-    by_column = dict.fromkeys(("mean", "shift"), Nullable(tensor(None)))
-    return Record(Blocks, order=INDICES, inverses=inverses, **by_column, coupled=Nullable(vector))
+    return Record(
+        Blocks,
+        order=INDICES,
+        inverses=inverses,
+        shift=Nullable(tensor(None)),
+        **dict.fromkeys(("mean", "basis"), Nullable(tensor(None, None))),
+        **dict.fromkeys(("coupled", "others"), Nullable(vector)),
+    )
 
 
 def save(state: State | None, params: Sequence[Tensor]) -> dict[str, Any]:

@@ -150,6 +150,31 @@ def _from_format_6(saved: Mapping[str, Any]) -> Mapping[str, Any]:
     return {**saved, "solver": {**solver, **added}}
 
 
+def _from_format_7(saved: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Its blocks spanned all parameters and had one mean. It did not record a form or a reason."""
+    H = {"blocks": Nullable({"mean": Nullable(_TENSOR)})}
+    outline = {"solver": Nullable({"H": H, "schedule": {"was_used": FLAG, "due": Nullable(COUNT)}})}
+    if checked(saved, outline, "sr1cs")["solver"] is None:
+        return saved
+    solver = saved["solver"]
+    blocks, schedule = solver["H"]["blocks"], solver["schedule"]
+    if blocks is not None:
+        mean = None if blocks["mean"] is None else blocks["mean"][None]
+        blocks = {**blocks, "mean": mean, "basis": None, "others": None}
+    added = {
+        "form": "blocks or their diagonal" if schedule["was_used"] else None,
+        "refusal": None,
+        "refused_objectives": 0,
+        # What it refused may now be seen as a linear model.
+        "due": schedule["due"] or 0,
+        "least_work": 0.0,
+        "has_seen_the_start": True,
+        "has_seen_a_concave_row": False,
+    }
+    changed = {"H": {**solver["H"], "blocks": blocks}, "schedule": {**schedule, **added}}
+    return {**saved, "solver": {**solver, **changed}}
+
+
 STEPS = (
     _from_format_1,
     _from_format_2,
@@ -157,4 +182,5 @@ STEPS = (
     _from_format_4,
     _from_format_5,
     _from_format_6,
+    _from_format_7,
 )

@@ -8,6 +8,7 @@ only a new number here: no format, migration or fixture.
 from collections.abc import Mapping
 from typing import Any
 
+from ..linear.bound import Convexity
 from ..method.state import State
 from ..method.stopping.inquiry import Inquiry
 from ..method.stopping.stall import Stall
@@ -17,6 +18,7 @@ from ..report import Status
 from .schema import (
     COUNT,
     FLAG,
+    INDICES,
     NUMBER,
     PLAIN,
     Choice,
@@ -28,7 +30,7 @@ from .schema import (
     written,
 )
 
-VERSION = 5
+VERSION = 6
 
 
 def _schema(n: int) -> Record:
@@ -49,12 +51,18 @@ def _schema(n: int) -> Record:
         inquiry=Record(Inquiry, recorded=[point]),
         status=Nullable(Choice(Status)),
         judged_under=[PLAIN],
-        **dict.fromkeys(("predicted_decrease", "noise", "size_at_last_gain"), Nullable(NUMBER)),
+        **dict.fromkeys(
+            ("predicted_decrease", "noise", "size_at_last_gain", "bound"), Nullable(NUMBER)
+        ),
         refused_a_step=FLAG,
         without_effect=[COUNT],
         checked_status=Nullable(Choice(Status)),
         loss_to_beat=NUMBER,
         loss_at_ray=NUMBER,
+        convexity=Nullable(
+            Record(Convexity, scales=tensor(n), rounding=NUMBER, order=Nullable(INDICES))
+        ),
+        verified_by=PLAIN,
     )
 
 

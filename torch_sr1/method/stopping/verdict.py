@@ -1,7 +1,7 @@
 """Whether a run on one objective is over. This is the only place that decides it.
 
-A tolerance that the user gave ends a run at once. Every other test only calls for the check, and
-what that finds decides.
+A tolerance that the user gave ends a run at once. Every other test only calls for a convex
+model's bound or for the check, and what those find decides.
 """
 
 import math
@@ -17,6 +17,7 @@ from ...check.probe import Probing
 from ...check.ray import has_no_minimum, looks_like_a_tail
 from ...check.sequence import GROWTH_WITHOUT_GAIN, Finding, Run, check
 from ...curvature.inverse_hessian import InverseHessian
+from ...linear.bound import Convexity, most_decrease
 from ...options import Options
 from ...problem.objective import Objective, Point
 from ...report import Status
@@ -39,6 +40,10 @@ class Stage(Enum):
     """The loss falls like a tail. Has it a minimum?"""
     RESCALING = "rescaling"
     """A compressed H may be crawling. Would the check's step do better?"""
+    EARLY_BOUND = "early bound"
+    """A convex linear model has taken a negligible step. Does its bound show that it is done?"""
+    BOUND = "bound"
+    """The same after a stall, which calls for the check if the bound is too large."""
     CHECK = "check"
     ENDED = "ended"
 
@@ -69,6 +74,12 @@ class Ending:
     refused_a_step: bool = False
     """Whether the check was called because a step would have grown the parameters for no gain."""
     loss_at_ray: float = math.inf
+    convexity: Convexity | None = None
+    """What is known of this objective, if it is a convex linear model with a ridge."""
+    bound: float | None = None
+    """The last one that was tried."""
+    verified_by: str | None = None
+    """Whether "bound" or "check" has given `checked_status`."""
 
     @classmethod
     def starting_at(cls, point: Point) -> "Ending":
@@ -102,6 +113,16 @@ class Verdict:
         ending.judged_under = now
         if ending.stage is not Stage.ENDED:
             self._test_gradient(point)
+
+    def start_again(self, point: Point) -> None:
+        """The run goes on from a point that owes nothing to the steps so far."""
+        vars(self.ending).update(vars(Ending.starting_at(point)))
+        self.open(point)
+
+    def on_convexity(self, convexity: Convexity | None) -> None:
+        """Bounds and l1 are left to the check."""
+        is_free = self.objective.box is None and self.objective.l1 is None
+        self.ending.convexity = convexity if is_free else None
 
     def admits(self, start: Point, end: Point) -> bool:
         """Whether to move. Steps that gain no more than the noise may not grow the parameters much.
@@ -156,7 +177,9 @@ class Verdict:
         elif stall.has_loss_stopped:
             self._on_level_loss()
         elif stall.is_stalled:
-            self._enter(Stage.CHECK)
+            self._on_stall()
+        elif stall.negligible_steps and self.ending.convexity and self.ending.bound is None:
+            self._enter(Stage.EARLY_BOUND)
         elif compressed and stall.is_rescaling_due and options.line_search_fn:
             self._enter(Stage.RESCALING)
         elif self._is_ray_due(point) and looks_like_a_tail(step.point.loss, pair.radial_slope):
@@ -166,7 +189,7 @@ class Verdict:
         """The run has moved, but not by a step that H could learn from."""
         self.ending.stall.record_update(learned=False, search_failed=False)
         if not self._test_gradient(point) and self.ending.stall.is_stalled:
-            self._enter(Stage.CHECK)
+            self._on_stall()
 
     def on_new_precision(self) -> None:
         """The losses have shown their dtype, so what was measured under the other is void."""
@@ -179,14 +202,28 @@ class Verdict:
         elif miss is Miss.NO_DECREASE and abs(slope) <= self.noise.at(point.loss):
             self._on_level_loss()
         elif miss is Miss.NO_DECREASE:
-            self._enter(Stage.CHECK)
+            self._on_stall()
 
     def _on_level_loss(self) -> None:
         """The loss has stopped changing, up to rounding. That is all that a tolerance asks for."""
         if self.options.tolerance_change:
             self._end(Status.CHANGE_TOLERANCE)
         else:
-            self._enter(Stage.CHECK)
+            self._on_stall()
+
+    def _on_stall(self) -> None:
+        self._enter(Stage.BOUND if self.ending.convexity else Stage.CHECK)
+
+    def _try_the_bound(self, point: Point, convexity: Convexity) -> None:
+        ending, noise = self.ending, self.noise.sizes.noise(point.loss)
+        bound = most_decrease(convexity, point, noise, self.objective)
+        ending.bound = bound
+        if bound > noise:
+            self._enter(Stage.CHECK if ending.stage is Stage.BOUND else Stage.ITERATING)
+            return
+        ending.checked_status, ending.verified_by = Status.PRECISION_LIMIT, "bound"
+        ending.predicted_decrease, ending.noise, ending.without_effect = bound, noise, []
+        self._end(Status.PRECISION_LIMIT)
 
     def runs_away(self, point: Point, factor: float = RUNAWAY) -> bool:
         start = self.noise.start
@@ -195,6 +232,9 @@ class Verdict:
     def inquire(self, point: Point, H: InverseHessian | None) -> Order:
         """Spend one evaluation on the present stage. H is given if it has a size."""
         ending, stage, inquiry = self.ending, self.ending.stage, self.ending.inquiry
+        if stage in (Stage.EARLY_BOUND, Stage.BOUND) and ending.convexity:
+            self._try_the_bound(point, ending.convexity)
+            return Order()
         if stage is Stage.CHECK and ending.checked_status and point.loss >= ending.loss_to_beat:
             self._end(ending.checked_status)
             return Order()
@@ -247,7 +287,7 @@ class Verdict:
             *(part.reshape(()).to(point.x.dtype) for part in parts)
         )
         ending.checked_status, ending.loss_to_beat = STATUSES[int(code)], point.loss - fall
-        ending.predicted_decrease, ending.noise = predicted, noise
+        ending.predicted_decrease, ending.noise, ending.verified_by = predicted, noise, "check"
         ending.without_effect = list(map(int, without_effect))
         if self.options.line_search_fn is not None:
             if goes_on:
@@ -283,7 +323,7 @@ class Verdict:
         if tolerance and point.grad_norm <= tolerance:
             self._end(Status.GRADIENT_TOLERANCE)
         elif point.grad_norm == 0 and self.ending.stage is Stage.ITERATING:
-            self._enter(Stage.CHECK)
+            self._on_stall()
         return self.ending.stage is not Stage.ITERATING
 
     def _changes_little(self, before: Point, step: Step, length: float) -> bool:
