@@ -34,7 +34,7 @@ FIRST_RESTART = 4
 # The curvatures keep changing, so another follows whenever the steps have grown by this factor.
 GROWTH = 2
 # It waits until the loss has fallen by this share of itself, or of its whole fall if that is less.
-LEAST_FALL = 0.002
+LEAST_FALL = 0.03
 # After each refusal in a row, the next objective is watched twice as late, up to this many steps.
 # So a network whose data changes at every `step()` pays for only a few calls.
 LONGEST_WAIT = 64
@@ -133,16 +133,19 @@ class Preconditioner:
             if isinstance(plan := self._plan(point, H), Refusal):
                 self._on_refusal(plan)
             elif plan:
-                return self._step_and_build(take_step, point, *plan)
+                return self._step_and_build(take_step, point, first[0], *plan)
         self._surveyed = None
         self._step(take_step, None)
         return None
 
-    def _step(self, take_step: Callable[[], Point | None], watch: Watcher | None) -> Point | None:
-        with self._objective.watched_by(watch if self._is_exact else None):
+    def _step(
+        self, take_step: Callable[[], Point | None], watch: Watcher | None
+    ) -> tuple[Point | None, Point | None]:
+        """The step's first trial, and its end."""
+        with self._objective.watched_by(watch if self._is_exact else None) as first:
             end = take_step()
         self._schedule.steps += 1
-        return end
+        return next(iter(first), None), end
 
     def _survey_each(self, x: Tensor) -> AbstractContextManager[None]:
         self._surveyed = call = self._call(x, Survey(self._places))
@@ -177,7 +180,12 @@ class Preconditioner:
         return None
 
     def _step_and_build(
-        self, take_step: Callable[[], Point | None], point: Point, survey: Survey, choice: Choice
+        self,
+        take_step: Callable[[], Point | None],
+        point: Point,
+        first_loss: float,
+        survey: Survey,
+        choice: Choice,
     ) -> Restart | None:
         objective, schedule = self._objective, self._schedule
 
@@ -185,24 +193,28 @@ class Preconditioner:
             return Moments(self._places, objective.sign, survey, choice, point.x, x)
 
         def measure_the_first(x: Tensor) -> AbstractContextManager[None] | None:
-            """A search nearly always keeps its first trial, and measuring costs several calls."""
+            """Measuring costs several calls, so a search's later trials go without."""
             if self._measured is not None:
                 return None
             self._measured = call = self._call(x, moments_at(x))
             return call.watch.call(is_repeated=False)
 
-        end = self._step(take_step, measure_the_first)
+        trial, end = self._step(take_step, measure_the_first)
         measured, self._measured = self._measured, None
-        if end is None or end is point or not (_is_at(measured, end) or objective.can_evaluate()):
+        # A trial that was turned down makes a secant pair too, unless it has gone far astray.
+        new = trial if trial and trial.loss <= first_loss else end
+        if end is None or new is None or new is point:
+            return None
+        if not (_is_at(measured, new) or objective.can_evaluate()):
             return None
         self._surveyed = None
-        call = self._at(end, measured, lambda: moments_at(end.x))
+        call = self._at(new, measured, lambda: moments_at(new.x))
         restart: Restart | Refusal
         if isinstance(call, Refusal):
             restart = call
         else:
             build = Build(objective, self._places, survey, call.observer, choice)
-            restart = build.between(point, end, partial(self._survey_beside, end))
+            restart = build.between(point, new, partial(self._survey_beside, new))
         if isinstance(restart, Refusal):
             self._on_refusal(restart)
             return None

@@ -99,7 +99,9 @@ class Loop:
             take_step, state.point, state.noise.start[:2], state.descent.H
         ):
             self._rule.forget(may_lower_L=False)
+            predicted = state.predicted
             self._restart(restart.blocks)
+            state.predicted = predicted  # The last line's minimum is as good under any H.
             if state.schedule.has_seen_a_concave_row:
                 self._verdict.on_convexity(None)
             elif restart.convexity:

@@ -69,6 +69,7 @@ class Objective:
         self.unused: list[int] = []
         """Which of the flat parameters had no gradient at the first evaluation."""
         self._watch: Watcher | None = None
+        self._first_point: list[Point] | None = None
         self.closure_moves_x = False
         self._ranks = ranks
         self._max_eval = max_eval or math.inf
@@ -97,12 +98,13 @@ class Objective:
         return self.box if slope is None else orthant(slope, self.box)
 
     @contextmanager
-    def watched_by(self, watch: Watcher | None) -> Iterator[None]:
-        self._watch = watch
+    def watched_by(self, watch: Watcher | None) -> Iterator[list[Point]]:
+        """The list gets the first point that is evaluated."""
+        self._watch, self._first_point = watch, []
         try:
-            yield
+            yield self._first_point
         finally:
-            self._watch = None
+            self._watch = self._first_point = None
 
     @contextmanager
     def visiting(self) -> Iterator[None]:
@@ -211,6 +213,8 @@ class Objective:
         if not (math.isfinite(value + grad_norm + slope) and x_norm < self.flat.largest):
             slope = math.nan
         point = Point(x, total, value, grad_norm, x_norm, self._apart(gradient))
+        if self._first_point == []:
+            self._first_point.append(point)
         return point, slope, start_slope
 
     def attempt(
