@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from torch_sr1.linear.factor import Blockwise, blocks_of, common_mean
 from torch_sr1.linear.refusal import Form
-from torch_sr1.linear.rows import row_curvatures
+from torch_sr1.linear.rows import Facts, row_curvatures
 
 from ..helpers import assert_near
 from .fits import Model, regression, with_and_without
@@ -74,7 +74,8 @@ def test_a_softmax_gets_its_exact_curvature_under_weights_and_smoothing():
     found = row_curvatures(*map(torch.func.grad(loss), z), z[1] - z[0], z[1].clone)
     exact = torch.autograd.functional.hessian(loss, z[1]).view(300, 300).diagonal()
     torch.testing.assert_close(found.h.flatten(), exact, rtol=1e-2, atol=0)
-    assert (found.is_softmax, found.is_convex) == (True, True)
+    facts = Facts(*found.facts.tolist())
+    assert (facts.are_a_softmax, facts.are_convex) == (True, True)
 
 
 @pytest.mark.parametrize(

@@ -19,10 +19,9 @@ from .moments import Moments
 from .penalty import Rest, Rows, rest_of
 from .places import Places
 from .refusal import Form, Refusal
+from .rows import Facts
 from .survey import Survey
 
-# Rows interact if the sizes of their ds'dz add up to more than this multiple of their sum.
-INTERACTING = 2.0
 # Without a penalty, fitted rows lose their curvature, and Newton's step would send their weights to
 # infinity. So the blocks are damped by this multiple of a ridge that would balance the gradient.
 DAMPING = 1.0
@@ -35,8 +34,8 @@ SurveyAt = Callable[[Tensor], tuple[Point, Survey] | Refusal]
 class Restart(NamedTuple):
     blocks: Blocks
     convexity: Convexity | None
-    """None unless every parameter but a bias has a ridge."""
-    are_rows_convex: bool
+    """None unless the rows are convex, and every parameter but a bias has a ridge."""
+    has_a_concave_row: bool
 
 
 class Sums(NamedTuple):
@@ -51,19 +50,6 @@ class Sums(NamedTuple):
     weights: Tensor
     slope_squares: Tensor
     facts: Tensor
-
-
-class Facts(NamedTuple):
-    """Means over the ranks. The last three are zero unless they hold of some row."""
-
-    rows: float
-    curvature: float
-    along: float
-    size_along: float
-    """These two are the sums of the rows' ds'dz, and of its size."""
-    is_concave: float
-    minds_shift: float
-    is_no_softmax: float
 
 
 def agreed(objective: Objective, refusal: Refusal | None) -> Refusal | None:
@@ -88,12 +74,37 @@ class Build:
         facts = Facts(*objective.read(*sums.facts))
         if not 0 < facts.curvature < torch.inf:
             return Refusal.NO_CURVATURE
-        if not facts.size_along <= INTERACTING * facts.along:
+        if facts.interact(self._order.numel() / objective.rank_count):
             return Refusal.ROWS_INTERACT
+        if isinstance(penalty := self._penalty(old, new, sums, facts, survey_at), Refusal):
+            return penalty
+        curvatures, convexity = penalty
+
         totals = sums.weighted[:, d:].sum(1, keepdim=True)
         means = (sums.weighted[:, :d] / totals).nan_to_num_(0, 0, 0)
+        if isinstance(own := self._on_every_rank(lambda: [self._centred(means, totals)]), Refusal):
+            return own
+        (sampled,) = objective.averaged(*own)
+
+        def factored() -> Restart | Refusal:
+            of_blocks, eps = curvatures[self._order], torch.finfo(self._survey.dtype).eps
+            damping = self._damping(new, of_blocks[:, :d], sums.column_sums / facts.rows, means)
+            of_rows = sums.weights, totals[:, 0], means, sampled, sums.squares[:, :d]
+            hessian = Blockwise(*of_rows, of_blocks, damping, facts.ignore_a_shift, eps)
+            if self._columns.bias and facts.are_a_softmax:
+                hessian = with_missing_mass(hessian, objective.sign * sums.new_gradient[:, d])
+            if (blocks := blocks_of(hessian, self._form, self._order)) is None:
+                return Refusal.NO_CURVATURE
+            return Restart(blocks.with_others(curvatures), convexity, facts.are_some_concave)
+
+        return self._on_every_rank(factored)
+
+    def _penalty(
+        self, old: Point, new: Point, sums: Sums, facts: Facts, survey_at: SurveyAt
+    ) -> tuple[Tensor, Convexity | None] | Refusal:
+        objective, columns = self._objective, self._columns
         rest = self._on_every_rank(
-            lambda: rest_of(old, new, self._rows(sums), self._columns, objective.flat)
+            lambda: rest_of(old, new, self._rows(sums, facts), columns, objective.flat)
         )
         if isinstance(rest, Refusal):
             return rest
@@ -102,24 +113,7 @@ class Build:
         is_unproven, is_unbounded = map(any, zip(*flags, strict=True))
         if is_unproven and (refusal := self._unless_separate(old, new, rest, survey_at)):
             return refusal
-        if isinstance(own := self._on_every_rank(lambda: [self._centred(means, totals)]), Refusal):
-            return own
-        (sampled,) = objective.averaged(*own)
-
-        def factored() -> Restart | Refusal:
-            penalty = rest.curvatures[self._order]
-            damping = self._damping(new, penalty[:, :d], sums.column_sums / facts.rows, means)
-            known = sums.weights, totals[:, 0], means, sampled, sums.squares[:, :d], penalty
-            eps = torch.finfo(self._survey.dtype).eps
-            hessian = Blockwise(*known, damping, ignores_shift=not facts.minds_shift, eps=eps)
-            if self._columns.bias and not facts.is_no_softmax:
-                hessian = with_missing_mass(hessian, objective.sign * sums.new_gradient[:, d])
-            if (blocks := blocks_of(hessian, self._form, self._order)) is None:
-                return Refusal.NO_CURVATURE
-            convexity = None if is_unbounded else rest.convexity
-            return Restart(blocks.with_others(rest.curvatures), convexity, not facts.is_concave)
-
-        return self._on_every_rank(factored)
+        return rest.curvatures, rest.convexity if facts.are_convex and not is_unbounded else None
 
     def _unless_separate(
         self, old: Point, new: Point, rest: Rest, survey_at: SurveyAt
@@ -153,14 +147,9 @@ class Build:
             return Refusal.ROWS_CHANGE
         by_view = survey.gradient, moments.gradient, moments.sums, moments.squares
         sums = [self._columns.joined(one, like, self._columns.outputs) for one in by_view]
-        flags = moments.concave_pieces, not moments.ignores_shift, not moments.is_softmax
-        facts = like.new_zeros(len(Facts._fields))
-        for index, fact in enumerate(
-            [survey.size.rows, moments.weights.sum(), *moments.along, *flags]
-        ):
-            facts[index].fill_(fact)
-        of_outputs = moments.weights.to(like), moments.slope_squares.to(like)
-        return [*sums, self._columns.joined(survey.column_sums, like, 2), *of_outputs, facts]
+        column_sums = self._columns.joined(survey.column_sums, like, 2)
+        others = moments.weights, moments.slope_squares, moments.facts
+        return [*sums, column_sums, *(one.to(like) for one in others)]
 
     def _centred(self, means: Tensor, totals: Tensor) -> Tensor:
         """This rank's second moments of the sample, about the means of all ranks."""
@@ -183,11 +172,11 @@ class Build:
             torch.stack([apart, half], 2), torch.stack([half, apart], 1), alpha=-1
         )
 
-    def _rows(self, sums: Sums) -> Rows:
+    def _rows(self, sums: Sums, facts: Facts) -> Rows:
         gradients = torch.stack([sums.old_gradient, sums.new_gradient]).mul_(self._objective.sign)
         # By Cauchy and Schwarz, the terms of an entry of the gradient add up to no more than this.
         sizes = torch.outer(sums.slope_squares.sqrt(), sums.column_sums[1].sqrt())
-        return Rows(self._order, gradients, sizes, self._survey.eps)
+        return Rows(self._order, gradients, sizes, self._survey.eps, facts.rows)
 
     def _damping(
         self, point: Point, penalty: Tensor, column_means: Tensor, means: Tensor

@@ -45,7 +45,7 @@ ROWS_PER_STEP = 4
 # up to this many for each column.
 ROWS_PER_COLUMN = 25
 # No sample is smaller than this.
-FEWEST_ROWS = 2000
+FEWEST_ROWS = 4000
 # Whole blocks borrow from each other, so up to this many outputs split one sample.
 SPLIT = 8
 # A form is built once it costs no more than this multiple of the run so far.

@@ -11,15 +11,17 @@ from .cost import Choice
 from .design import Predictor, Sparse, add_to
 from .places import Places, View
 from .refusal import Form, Refusal
-from .rows import group_that_cancels, has_a_concave_row, row_curvatures
+from .rows import Facts, group_that_cancels, has_a_concave_row, row_curvatures
 from .survey import Kept, Survey
 
 # A Gram matrix is symmetric, so it is summed in this many strips at most, each up to the diagonal.
 MOST_STRIPS = 8
 # A narrower strip than this would slow the product more than it saves.
 NARROWEST_STRIP = 80
-# The sampled rows are copied in blocks of about this many entries.
-BLOCK = 2**21
+# The sampled rows are copied in blocks of about this many entries,
+BLOCK = 2**19
+# but in no more blocks than this.
+MOST_BLOCKS = 8
 # A sample is drawn by a running sum of integers, which no device reorders. A weight is rounded to
 # this many parts of the largest.
 WEIGHT_STEPS = 2**22
@@ -45,8 +47,7 @@ class Moments:
         outputs, c = self._columns.outputs, choice.columns
         self.weights, self.slope_squares = like.new_zeros(2, outputs)
         """The sums of h and of the squared slopes, for each output."""
-        self.along, self.concave_pieces = like.new_zeros(2), like.new_zeros(())
-        self.ignores_shift = self.is_softmax = outputs > 1
+        self.facts = like.new_zeros(len(Facts._fields))
 
         groups = outputs if choice.form is Form.WHOLE else 1
         self.centre = self._centre().to(like)
@@ -102,13 +103,8 @@ class Moments:
         self.slope_squares += torch.linalg.vecdot(new, new, dim=0)
         slopes = (old, new) if self._sign > 0 else (-old, -new)
         scores, stride = partial(piece.times, self._new), self._survey.stride
-        h, along, is_convex, shifts, is_softmax = row_curvatures(
-            *slopes, piece.times(self._move), scores, stride
-        )
-        self.along += along
-        self.concave_pieces += ~is_convex
-        self.ignores_shift &= shifts
-        self.is_softmax &= is_softmax
+        h, facts = row_curvatures(*slopes, piece.times(self._move), scores, stride)
+        self.facts += facts
         self.weights += h.sum(0)
 
         bias = sum(part.factor for part in piece.parts if part.view == self._columns.bias)
@@ -126,7 +122,7 @@ class Moments:
         """Each row of h has a sample of its own."""
         c, slices = self._choice.columns, self._columns.slices
         count = math.ceil(self._choice.share * h.shape[1])
-        height = max(c, BLOCK // (len(h) * c))
+        height = max(BLOCK // (len(h) * c), math.ceil(count / MOST_BLOCKS))
         for picked, weights in zip(
             *(one.split(height, 1) for one in _sample(h, count)), strict=True
         ):

@@ -19,6 +19,8 @@ from .refusal import Refusal
 
 # An entry of the gradient may be off by this many roundings of the size of its terms.
 ROUNDINGS = 4
+# A sum of more rows than this has more, in proportion to the root of their number.
+SHORT_SUM = 1000
 # Beyond its rounding, each entry may miss a ridge by this share.
 MISFIT = 0.1
 # A penalty acts on each weight alone if this share of its products y_j u_j is positive, by size.
@@ -46,6 +48,8 @@ class Rows(NamedTuple):
     sizes: Tensor
     """[K, c]: of the terms that each entry is the sum of."""
     eps: float
+    number: float
+    """Of the rows."""
 
 
 class Rest(NamedTuple):
@@ -62,10 +66,14 @@ class Rest(NamedTuple):
 
     def is_separate_at(self, gradient: Tensor, is_old: Tensor) -> bool:
         """`gradient` is the rest at a point that has some entries of each call's."""
+        if self.unproven is None:
+            return True
         old, new = self.gradients
-        allowed = MISFIT * (new - old).abs() + 2 * ROUNDINGS * self.errors
-        misses = (gradient - old.where(is_old, new)).abs() > allowed
-        return self.unproven is None or not (misses & self.unproven).any()
+        weights = self.errors.reciprocal().nan_to_num_(0, 0, 0).mul_(self.unproven)
+        miss, change = (
+            (one * weights).norm() for one in (gradient - old.where(is_old, new), new - old)
+        )
+        return bool(miss <= MISFIT * change + ROUNDINGS * self.unproven.sum().sqrt())
 
 
 class Penalty(NamedTuple):
@@ -89,11 +97,11 @@ def rest_of(
     sizes[order] += rows.sizes
     errors = sizes.masked_fill_(is_masked, torch.inf) * rows.eps
 
+    eps = rows.eps * math.sqrt(max(1, rows.number / SHORT_SUM))
     curvatures, ridges = sizes.new_zeros(2, flat.n)
     is_bounded, has_free_bias, interacting, unproven = not is_masked.any(), False, 0, None
     for view, where in _parts(order, columns, flat):
-        pair = weights.index_select(1, where), rest.index_select(1, where)
-        curvature, ridge, is_diagonal = penalty_of(*pair, sizes.index_select(0, where), rows.eps)
+        curvature, ridge, is_diagonal = _penalty_of(weights, rest, sizes, where, eps)
         curvatures[where], ridges[where] = curvature, 0.0 if ridge is None else ridge
         if view and view.columns > 1 and is_diagonal is False:
             return Refusal.PENALTY
@@ -134,22 +142,33 @@ def _has_equal_outputs(weights: Tensor) -> bool:
     return bool((ranked.diff(dim=0).norm(dim=1) <= EQUAL * ranked[1:].norm(dim=1)).any())
 
 
-def penalty_of(weights: Tensor, rest: Tensor, sizes: Tensor, eps: float) -> Penalty:
-    """The first two are [2, N]. `sizes` are those of the terms of each entry of the gradient.
+def _penalty_of(weights: Tensor, rest: Tensor, sizes: Tensor, where: Tensor, eps: float) -> Penalty:
+    """Of these entries. `sizes` are those of the terms of each entry of the gradient.
 
     An entry whose size is infinite is left out, as a masked one must be.
     """
-    scale = sizes.reciprocal().nan_to_num_(0, 0, 0)
-    u, y = (torch.cat([pair, pair.diff(dim=0)]).mul_(scale) for pair in (weights, rest))
-    products = torch.stack([torch.linalg.vecdot(*pair) for pair in ((u, y), (u, u), (y, y))])
+    scale = sizes.index_select(0, where).reciprocal_().nan_to_num_(0, 0, 0)
+    # Each has the old values, the new ones and their change, in units of the sizes.
+    u, y = scale.new_empty(2, 3, len(where))
+    for scaled, pair in ((u, weights), (y, rest)):
+        torch.index_select(pair, 1, where, out=scaled[:2])
+        torch.sub(scaled[1], scaled[0], out=scaled[2])
+        scaled *= scale
+    pairs = (u, y), (u, u), (y, y)
+    products = torch.cat([left[:, None] @ right[..., None] for left, right in pairs]).view(3, 3)
     uy, uu, yy = ((old + new, move) for old, new, move in products.tolist())
     rounding = ROUNDINGS * eps
     about_zero, by_secant = (uy[i] / uu[i] if uu[i] > 0 else 0.0 for i in (0, 1))
 
     def fits(ridge: float, rows: slice) -> bool:
-        expected = ridge * u[rows]
-        misfit = (y[rows] - expected).abs_().sub_(expected.abs_(), alpha=MISFIT)
-        return bool(misfit.max() <= 2 * rounding)
+        misfits = (
+            after.add(before, alpha=-ridge)
+            .abs_()
+            .sub_(before.abs(), alpha=MISFIT * abs(ridge))
+            .max()
+            for before, after in zip(u[rows], y[rows], strict=True)
+        )
+        return bool(torch.stack([*misfits]).max() <= 2 * rounding)
 
     if fits(about_zero, slice(None)):
         return _ridge(about_zero, math.sqrt(uu[0]), rounding)
@@ -157,24 +176,24 @@ def penalty_of(weights: Tensor, rest: Tensor, sizes: Tensor, eps: float) -> Pena
     if len(scale) > 1 and by_secant * math.sqrt(uu[1]) > rounding and fits(by_secant, slice(2, 3)):
         return _ridge(by_secant, math.sqrt(uu[1]), rounding)
 
+    ridge = about_zero if uy[0] > RIDGE_COSINE * math.sqrt(uu[0] * yy[0]) else 0.0
+    unexplained = math.sqrt(max(0.0, yy[0] - ridge * uy[0])) - MISFIT * math.sqrt(yy[0])
     along = u[2] * y[2]
     if uy[1] > 0 and along.clamp(min=0).sum() > SEPARATE * along.abs().sum():
-        move, change = weights[1] - weights[0], (rest[1] - rest[0]).where(scale > 0, 0.0)
+        move, change = ((one[2] / scale).nan_to_num_(0, 0, 0) for one in (u, y))
         squares = move.square()
         least = SHORT_MOVE * squares.mean()
         secants = (move * change).clamp_(min=0).add_(by_secant * least) / (squares + least)
         # A ridge for each weight has the same ratio in the secant as from zero.
         expected = y[1] * u[2]
         allowed = MISFIT * expected.abs() + 2 * rounding * (u[1].abs() + u[2].abs())
-        if not ((y[2] * u[1] - expected).abs() <= allowed).all():
+        if ((y[2] * u[1] - expected).abs() <= allowed).all():
+            least_ridges = (1 - MISFIT) * (y[1] * u[1].sign() - rounding) / u[1].abs()
+            return Penalty(secants, least_ridges if (least_ridges > 0).all() else None)
+        if unexplained > 0:
             return Penalty(secants, is_diagonal=None)
-        least_ridges = (1 - MISFIT) * (y[1] * u[1].sign() - rounding) / u[1].abs()
-        return Penalty(secants, least_ridges if (least_ridges > 0).all() else None)
 
-    ridge = about_zero if uy[0] > RIDGE_COSINE * math.sqrt(uu[0] * yy[0]) else 0.0
-    unexplained = math.sqrt(max(0.0, yy[0] - ridge * uy[0]))
-    errors = max(eps ** (2 / 3), LEAST_ROUNDING) * math.sqrt(2 * len(scale))
-    if unexplained <= MISFIT * math.sqrt(yy[0]) + errors:
+    if unexplained <= max(eps ** (2 / 3), LEAST_ROUNDING) * math.sqrt(2 * len(scale)):
         return Penalty(ridge)
     return Penalty(math.sqrt(yy[1] / uu[1]) if uu[1] > 0 else 0.0, is_diagonal=False)
 

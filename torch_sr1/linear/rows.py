@@ -30,20 +30,76 @@ LEAST_COSINE = 1e-3
 SHORT_MOVE = 3e-3
 # A row is concave if its ds'dz is below zero by this share of the mean. Less may be rounding.
 CONCAVE = 1e-4
+# Rows with this share of all ds'dz say nothing of the loss. If saturated, they show only rounding.
+NEGLIGIBLE = 1e-3
+# Rows interact if the sizes of their ds'dz add up to more than this multiple of their sum. Below
+# that the errors average out, if more rows carry the curvature than there are parameters.
+INTERACTING = 2.0
 # Slopes cancel if their sum is below this share of their length.
 CANCELLED = 1e-4
 # A choice is looked for among up to this many consecutive rows.
 LARGEST_GROUP = 64
 
 
+class Facts(NamedTuple):
+    """Sums over the rows. They travel as one tensor in this order, so that pieces add up."""
+
+    rows: float
+    curvature: float
+    squared_curvature: float
+    along: float
+    """Of ds'dz."""
+    size: float
+    """Of the size of ds'dz. The others are its parts from pieces of rows of a certain kind."""
+    with_a_concave_row: float
+    unless_convex: float
+    """This includes rows whose secant does not show all directions."""
+    unless_shift_is_ignored: float
+    unless_softmax: float
+
+    @property
+    def are_some_concave(self) -> bool:
+        return self.with_a_concave_row > NEGLIGIBLE * self.size
+
+    @property
+    def are_convex(self) -> bool:
+        return self.unless_convex <= NEGLIGIBLE * self.size
+
+    @property
+    def ignore_a_shift(self) -> bool:
+        return self.unless_shift_is_ignored <= NEGLIGIBLE * self.size
+
+    @property
+    def are_a_softmax(self) -> bool:
+        return self.unless_softmax <= NEGLIGIBLE * self.size
+
+    def interact(self, parameters: float) -> bool:
+        """Whether a row's secant shows too much of other rows to stand for its curvature."""
+        has_negatives = self.size > (1 + NEGLIGIBLE) * self.along
+        # The squared sum over the sum of the squares counts the rows that carry the curvature.
+        are_few = self.curvature * self.curvature < parameters * self.squared_curvature
+        return (has_negatives and are_few) or not self.size <= INTERACTING * self.along
+
+
 class Curvatures(NamedTuple):
     h: Tensor
     """[m, K]: the diagonals of the rows' Hessians."""
-    along: Tensor
-    """The sums of ds'dz and of its size. They are equal if all rows are convex."""
-    is_convex: Tensor
-    ignores_shift: bool
-    is_softmax: bool = False
+    facts: Tensor
+
+    @classmethod
+    def of(
+        cls,
+        h: Tensor,
+        along: Tensor,
+        may_be_convex: bool,
+        ignores_shift: bool,
+        is_softmax: bool = False,
+    ) -> "Curvatures":
+        size, flat = along.abs().sum(), h.flatten()
+        concave = size * has_a_concave_row(along)
+        sums = size.new_full((), len(h)), flat.sum(), flat.dot(flat), along.sum(), size
+        others = (size * (not flag) for flag in (ignores_shift, is_softmax))
+        return cls(h, torch.stack([*sums, concave, concave if may_be_convex else size, *others]))
 
 
 def row_curvatures(
@@ -73,7 +129,7 @@ def row_curvatures(
         h, sampled = torch.zeros_like(new), h
         h[::stride] = stride * sampled
     # One direction says nothing of the others, so only separate outputs are known to be convex.
-    return Curvatures(h, _sums(along), ~has_a_concave_row(along) & are_separate, ignores_shift)
+    return Curvatures.of(h, along, are_separate, ignores_shift)
 
 
 def has_a_concave_row(along: Tensor) -> Tensor:
@@ -114,13 +170,7 @@ def _of_a_softmax(ds: Tensor, dz: Tensor, z: Tensor, stride: int) -> Curvatures 
         multiples, known = typical.repeat(len(p), 1), multiples
         multiples[::stride] = known
     h = p.addcmul_(p, p, value=-1).mul_(multiples.clamp(min=0))
-    return Curvatures(
-        h, _sums(along), ~has_a_concave_row(along), ignores_shift=True, is_softmax=True
-    )
-
-
-def _sums(along: Tensor) -> Tensor:
-    return torch.stack([along.sum(), along.abs().sum()])
+    return Curvatures.of(h, along, may_be_convex=True, ignores_shift=True, is_softmax=True)
 
 
 def _diagonals(ds: Tensor, dz: Tensor, along: Tensor) -> Tensor:

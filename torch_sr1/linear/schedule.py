@@ -33,8 +33,9 @@ from .watch import Observer, Watch
 FIRST_RESTART = 4
 # The curvatures keep changing, so another follows whenever the steps have grown by this factor.
 GROWTH = 2
-# It waits until the loss has fallen by this share of itself, or of its whole fall if that is less.
-LEAST_FALL = 0.03
+# It waits until the loss has fallen by this power of the rounding unit, as a share of itself or of
+# its whole fall if that is less. With more digits still to gain, a smaller change is worth a build.
+LEAST_FALL_POWER = 1 / 5
 # After each refusal in a row, the next objective is watched twice as late, up to this many steps.
 # So a network whose data changes at every `step()` pays for only a few calls.
 LONGEST_WAIT = 64
@@ -221,7 +222,7 @@ class Preconditioner:
         schedule.due = max(GROWTH * schedule.steps, schedule.steps + choice.steps_to_wait)
         schedule.form, schedule.refusal, schedule.refused_objectives = choice.form, None, 0
         schedule.loss_at_restart = end.loss
-        schedule.has_seen_a_concave_row |= not restart.are_rows_convex
+        schedule.has_seen_a_concave_row |= restart.has_a_concave_row
         return restart
 
     def _call(self, x: Tensor, observer: Kind) -> _Call[Kind]:
@@ -280,8 +281,8 @@ class Preconditioner:
     def _is_worthwhile(self, point: Point, first: tuple[float, float]) -> bool:
         """Whether the curvature may have changed since the last restart, and a build can pay."""
         schedule, loss, (first_loss, first_grad_norm) = self._schedule, point.loss, first
-        before = schedule.loss_at_restart
-        if before is not None and before - loss <= LEAST_FALL * min(abs(loss), first_loss - loss):
+        before, least = schedule.loss_at_restart, self._objective.eps**LEAST_FALL_POWER
+        if before is not None and before - loss <= least * min(abs(loss), first_loss - loss):
             return False
         fall = point.grad_norm / first_grad_norm if first_grad_norm else 1.0
         if not can_pay_back(schedule.least_work, schedule.steps, fall, self._objective.eps):

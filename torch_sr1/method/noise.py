@@ -75,6 +75,10 @@ class Sizes(Generic[Number]):
             NEGLIGIBLE_ROUNDINGS * self._eps * abs(loss), self.zero * (abs(loss) <= self.zero)
         )
 
+    def unread(self, loss: Number) -> Number:
+        """The same, but within the digits that anyone reads."""
+        return _most(self.negligible(loss), NEGLIGIBLE_ROUNDINGS * FINEST_RESOLUTION * abs(loss))
+
     def resolution(self, loss: Number, noise: Number) -> Number:
         """The last digit of the loss, or of the whole decrease so far, but at most the noise."""
         share = max(self._eps, FINEST_RESOLUTION)

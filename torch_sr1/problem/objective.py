@@ -86,6 +86,10 @@ class Objective:
         return self.closure.calls
 
     @property
+    def rank_count(self) -> int:
+        return 1 if self._ranks is None else self._ranks.count
+
+    @property
     def is_capped(self) -> bool:
         return self._max_eval < math.inf
 

@@ -51,6 +51,7 @@ class Ranks:
                 f"belongs to, such as torch.distributed.group.WORLD; got {group!r}"
             )
         self._group = group
+        self.count: int = group.size()
 
     def require_equal(self, facts: Mapping[str, object], device: torch.device) -> None:
         """Raise the same ValueError on all ranks if they differ. The keys word it."""
@@ -63,7 +64,7 @@ class Ranks:
     def gathered(self, numbers: list[float], device: torch.device) -> list[list[float]]:
         """Every rank's numbers."""
         mine = torch.tensor(numbers, dtype=torch.float64, device=device)
-        everyone = [torch.empty_like(mine) for _ in range(self._group.size())]
+        everyone = [torch.empty_like(mine) for _ in range(self.count)]
         with _lent(mine, *everyone) as (own, *others):
             dist.all_gather(others, own, group=self._group)
         return torch.stack(everyone).tolist()
@@ -81,7 +82,7 @@ class Ranks:
         message = torch.cat([gradient, numbers])
         with _lent(message) as (alias,):
             dist.all_reduce(alias, group=self._group)
-        message /= self._group.size()
+        message /= self.count
         return message[: len(gradient)], message[len(gradient) :]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":

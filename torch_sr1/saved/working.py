@@ -51,9 +51,7 @@ def _schema(n: int) -> Record:
         inquiry=Record(Inquiry, recorded=[point]),
         status=Nullable(Choice(Status)),
         judged_under=[PLAIN],
-        **dict.fromkeys(
-            ("predicted_decrease", "noise", "size_at_last_gain", "bound"), Nullable(NUMBER)
-        ),
+        **dict.fromkeys(("predicted_decrease", "noise", "size_at_last_gain"), Nullable(NUMBER)),
         refused_a_step=FLAG,
         without_effect=[COUNT],
         checked_status=Nullable(Choice(Status)),
@@ -62,6 +60,7 @@ def _schema(n: int) -> Record:
         convexity=Nullable(
             Record(Convexity, scales=tensor(n), rounding=NUMBER, order=Nullable(INDICES))
         ),
+        bounds=[NUMBER],
         verified_by=PLAIN,
     )
 

@@ -26,12 +26,14 @@ from ..noise import Noise
 from ..outcome import Miss, Step
 from ..update.formulas import Update
 from .inquiry import Inquiry, Visit, surroundings_of
-from .stall import Stall
+from .stall import NEGLIGIBLE_STEPS, Stall
 
 # Parameters that have grown by this factor while the loss fell are taken to be running away.
 RUNAWAY = 1e30
 # After a ray that shows nothing, the loss must fall by this factor before the next.
 FALL_BETWEEN_RAYS = 1e4
+# A few more steps can bring a bound down to the noise from this multiple of it.
+WITHIN_REACH = 30.0
 
 
 class Stage(Enum):
@@ -76,8 +78,8 @@ class Ending:
     loss_at_ray: float = math.inf
     convexity: Convexity | None = None
     """What is known of this objective, if it is a convex linear model with a ridge."""
-    bound: float | None = None
-    """The last one that was tried."""
+    bounds: list[float] = field(default_factory=list)
+    """The last two that were tried."""
     verified_by: str | None = None
     """Whether "bound" or "check" has given `checked_status`."""
 
@@ -176,10 +178,10 @@ class Verdict:
             self._end(Status.CHANGE_TOLERANCE)
         elif stall.has_loss_stopped:
             self._on_level_loss()
+        elif eager and self._is_bound_due(step):
+            self._enter(Stage.EARLY_BOUND)
         elif stall.is_stalled:
             self._on_stall()
-        elif stall.negligible_steps and self.ending.convexity and self.ending.bound is None:
-            self._enter(Stage.EARLY_BOUND)
         elif compressed and stall.is_rescaling_due and options.line_search_fn:
             self._enter(Stage.RESCALING)
         elif self._is_ray_due(point) and looks_like_a_tail(step.point.loss, pair.radial_slope):
@@ -211,19 +213,34 @@ class Verdict:
         else:
             self._on_stall()
 
+    def _is_bound_due(self, step: Step) -> bool:
+        """One negligible step may be an accident, but the bound can tell.
+
+        If it misses narrowly, a few more steps cost less than the check, for as long as it falls.
+        """
+        ending, loss = self.ending, step.accepted.loss
+        if ending.convexity is None or not ending.bounds:
+            return bool(ending.convexity) and abs(step.change) <= self.noise.sizes.unread(loss)
+        *earlier, last = ending.bounds
+        is_closing_in = last < min([*earlier, WITHIN_REACH * self.noise.sizes.noise(loss)])
+        return is_closing_in and ending.stall.negligible_steps >= NEGLIGIBLE_STEPS
+
     def _on_stall(self) -> None:
         self._enter(Stage.BOUND if self.ending.convexity else Stage.CHECK)
 
     def _try_the_bound(self, point: Point, convexity: Convexity) -> None:
         ending, noise = self.ending, self.noise.sizes.noise(point.loss)
         bound = most_decrease(convexity, point, noise, self.objective)
-        ending.bound = bound
-        if bound > noise:
-            self._enter(Stage.CHECK if ending.stage is Stage.BOUND else Stage.ITERATING)
-            return
-        ending.checked_status, ending.verified_by = Status.PRECISION_LIMIT, "bound"
-        ending.predicted_decrease, ending.noise, ending.without_effect = bound, noise, []
-        self._end(Status.PRECISION_LIMIT)
+        ending.bounds = [*ending.bounds[-1:], bound]
+        if bound <= noise:
+            ending.checked_status, ending.verified_by = Status.PRECISION_LIMIT, "bound"
+            ending.predicted_decrease, ending.noise, ending.without_effect = bound, noise, []
+            self._end(Status.PRECISION_LIMIT)
+        elif ending.stage is Stage.BOUND:
+            self._enter(Stage.CHECK)
+        else:
+            ending.stall.negligible_steps = min(ending.stall.negligible_steps, 1)
+            self._enter(Stage.ITERATING)
 
     def runs_away(self, point: Point, factor: float = RUNAWAY) -> bool:
         start = self.noise.start
