@@ -22,6 +22,7 @@ from . import (
     flat,
     l1,
     large,
+    linear,
     logistic,
     mnist,
     networks,
@@ -37,6 +38,8 @@ from . import (
 SUITES = {
     "everyday": everyday.run,
     "large": large.run,
+    "probes": linear.probes,
+    "terms": linear.terms,
     "others": others.run,
     "logistic": logistic.float64,
     "float32": logistic.float32,
@@ -65,9 +68,11 @@ NEED_NO_DATA = {
     "networks",
     "others",
     "overhead",
+    "probes",
     "rosenbrock",
     "scaling",
     "termination",
+    "terms",
     "units",
 }
 

@@ -7,12 +7,13 @@ from pathlib import Path
 import pytest
 import torch
 
-from benchmarks import l1, termination
+from benchmarks import l1, linear, termination
 from benchmarks.ablation import VARIANTS, WITHOUT_THE_CHECK
 from benchmarks.bounds import mgh
 from benchmarks.fits import chain
 from benchmarks.logistic import Case
 from benchmarks.peers import lbfgsb
+from benchmarks.problems import linear as problems
 from benchmarks.problems import resampled_burgers
 from benchmarks.problems.bounded import LOGISTIC_BOXES
 from benchmarks.problems.mgh import mgh_fits
@@ -176,3 +177,32 @@ def test_the_resampled_burgers_protocol_trains_through_a_new_draw(monkeypatch):
     problem.train(SR1CS, iterations=80, adam_steps=10)
     assert not torch.equal(problem.interior, points)
     assert problem.closure() < first / 2
+
+
+def test_the_linear_suites_make_their_tables_at_toy_sizes(monkeypatch):
+    monkeypatch.setattr(linear, "PROBES", [(400, 16, 8, 10)])
+    monkeypatch.setattr(linear, "REPEATS", 1)
+    (calls, times, _), _ = linear.probes(None)
+    assert float(calls.splitlines()[-1].split("|")[2]) < 0.6
+    assert "scikit-learn newton-cg" in times
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda like: problems.text(1500, 3000, 3, like),
+        lambda like: problems.with_embeddings(2000, (5, 40), like),
+        lambda like: problems.rasch(4000, 50, 200, like),
+        lambda like: problems.ratings(8000, 100, like),
+        lambda like: problems.counts(1000, like),
+        lambda like: problems.layer_on(*problems.features(1000, 16, 5, like), 100, chunks=4),
+    ],
+    ids=["text", "embeddings", "Rasch", "ratings", "counts", "chunks"],
+)
+def test_sums_of_terms_reach_lbfgss_loss_in_fewer_calls(monkeypatch, make):
+    monkeypatch.setattr(linear, "REPEATS", 1)
+    theirs, *ours = linear.compare(make(torch.empty(0))).values()
+    for trace in ours:
+        assert (trace.result.converged, trace.result.preconditioned) == (True, True)
+        assert trace.loss <= theirs.loss * (1 + 1e-6)
+        assert trace.evaluations < theirs.evaluations

@@ -13,6 +13,7 @@ import torch
 from scipy.sparse import csr_matrix
 from sklearn.datasets import dump_svmlight_file
 
+from benchmarks.problems.linear import features
 from benchmarks.problems.networks import burgers_reference
 from examples.common.burgers import cole_hopf
 
@@ -153,3 +154,25 @@ def test_distributed_with_unequal_shards_finds_the_optimum_of_one_rank():
         return float(re.findall(r"loss (\S+),", output)[0])
 
     assert loss(2) == pytest.approx(loss(1), abs=1e-11)
+
+
+def test_a_probe_is_swept_on_saved_features(run, tmp_path):
+    torch.save(features(600, 24, 12, torch.empty(0)), tmp_path / "saved.pt")
+    result = run("linear_probe", "--features", "saved.pt")
+    ours, theirs = (rows(result.stdout)[name] for name in ("SR1CS", "LBFGS"))
+    assert ("6/6" in result.stderr, "Not converged" in result.stdout) == (True, False)
+    assert 2 * int(ours[0]) < int(theirs[0])
+    assert float(ours[2]) <= float(theirs[2]) + 1e-6
+
+
+def test_a_probe_names_a_folder_that_is_missing(run):
+    skip_without("torchvision")
+    result = run("linear_probe", "--images", "no such folder", plot=False)
+    assert (result.returncode, "no such folder" in result.stderr) == (1, True)
+    assert "Traceback" not in result.stderr
+
+
+def test_ratings_lie_within_their_error_bars(run):
+    output = run("ratings").stdout
+    assert "verified by the bound" in output
+    assert 90 <= int(re.search(r"truth: (\d+)%", output)[1]) <= 100

@@ -113,7 +113,8 @@ class Blocks(NamedTuple):
         if self.shift is not None:
             u += common * self.shift - u.mean(1, keepdim=True)
         out = torch.empty_like(vectors) if self.others is None else vectors * self.others
-        return out.index_copy_(-1, order, u.reshape(*vectors.shape[:-1], -1))
+        u = u.reshape(*vectors.shape[:-1], -1)
+        return out.scatter_(-1, order.expand_as(u), u)
 
     def _times_inverses(self, g: Tensor) -> Tensor:
         """It may overwrite g."""
