@@ -14,12 +14,13 @@ from torch import nn
 from torch.nn import functional
 
 from benchmarks import gpu
+from benchmarks.problems import linear
 from torch_sr1 import SR1CS, minimize_batch
 
 from . import simulated_device
 from .curvature.test_budget import WORKING_VECTORS, Allocations
 from .helpers import LOOPBACK, NO_TOLERANCES, Job, assert_near, bowl, closure_for, spd_matrix
-from .linear.fits import Fit, with_and_without
+from .linear.fits import Fit, Model, with_and_without
 from .test_checkpoint import through_a_file
 
 ON_CUDA = torch.cuda.is_available()
@@ -177,14 +178,65 @@ def test_the_blocks_of_a_linear_model(dtype):
     assert on.evaluations < 0.6 * off.evaluations
 
 
+LINEAR_MODELS = {
+    "probe": lambda size, like: linear.layer_on(
+        *linear.features(2000 * size, 64 * size, 100 * size, like), 10
+    ),
+    "text": lambda size, like: linear.text(2000 * size, 3000 * size, 2, like),
+    "text with classes": lambda size, like: linear.text(1000 * size, 1000 * size, 4, like),
+    "Rasch": lambda size, like: linear.rasch(5000 * size, 100 * size, 2000 * size, like),
+}
+
+
+@pytest.fixture
+def deterministic(monkeypatch):
+    """torch then raises on CUDA where an operation has no deterministic kernel."""
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("name", LINEAR_MODELS)
+def test_a_linear_model_ends_by_its_bound_and_resumes_the_same_way(deterministic, name):
+    make = LINEAR_MODELS[name](10 if ON_CUDA else 1, torch.empty(0, device=DEVICE))
+    whole, resumed = Model(*make()), Model(*make())
+    assert whole.solve().verified_by == "bound"
+    (first := resumed.optimizer(max_iter=3)).step(resumed.closure)
+    (second := resumed.optimizer()).load_state_dict(through_a_file(first.state_dict()))
+    second.solve(resumed.closure)
+    assert torch.equal(whole.x, resumed.x)
+
+
+def test_step_returns_a_loss_that_later_calls_do_not_overwrite():
+    """As those of a model under CUDA graphs would."""
+    job, buffer = Job(bowl, device=DEVICE), torch.zeros((), dtype=torch.float64, device=DEVICE)
+    first = bowl(job.x).item()
+    assert (
+        job.opt.step(lambda: buffer.copy_(job.closure().detach())).item() == first > buffer.item()
+    )
+
+
 @pytest.mark.skipif(ON_CUDA, reason="`make gpu` runs it at full size")
-def test_the_whole_command_at_toy_sizes(tmp_path, capfd):
-    sizes = gpu.Sizes((500, 8, 2), (500, 8, 3), points=20, width=4, calls=40)
+def test_the_whole_command_at_toy_sizes(tmp_path, capfd, monkeypatch):
+    """Beside a plugin that warns at its start, as pytest-benchmark does under xdist."""
+    (folder := tmp_path / "warner-1.dist-info").mkdir()
+    (folder / "METADATA").write_text("Name: warner\nVersion: 1\n")
+    (folder / "entry_points.txt").write_text("[pytest11]\nwarner = warner\n")
+    hook = "def pytest_configure(config):\n    config.issue_config_time_warning(Warning(), 2)\n"
+    (tmp_path / "warner.py").write_text(hook)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setattr(gpu, "REPEATS", 1)
+    sizes = gpu.Sizes(
+        (300, 8, 2), (300, 8, 3), (300, 8, 20), (200, 300, 2), (500, 20, 30), (20, 4), 60
+    )
     selection = [f"{__file__}::test_tf32_leaves_a_float32_H_its_digits", "-p", "no:cacheprovider"]
-    assert gpu.main("cpu", sizes, selection, tmp_path / "gpu.md")
+    assert gpu.main("cpu", sizes, selection, tmp_path / "gpu.md", sizes._replace(calls=3))
     printed, saved = capfd.readouterr().out, (tmp_path / "gpu.md").read_text()
     assert all(words in printed for words in ("TF32 in products: False", "1 passed", "no GPU"))
-    assert (saved.count("| LBFGS"), saved.count("PRECISION_LIMIT") >= 6) == (6, True)
+    assert (saved.count("| LBFGS"), saved.count("PRECISION_LIMIT") >= 18) == (12, True)
+    for row in (line.split("|") for line in saved.splitlines() if "PRECISION_LIMIT" in line):
+        assert float(row[6]) <= float(row[5])  # LBFGS's loss is reached before the end.
 
 
 def test_without_a_gpu_the_command_fails_and_says_why():

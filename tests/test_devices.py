@@ -1,6 +1,10 @@
 """What a GPU asks of the library, on a device that simulates one."""
 
 import contextlib
+import subprocess
+import sys
+import traceback
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -13,6 +17,8 @@ from torch_sr1.curvature.eigenvalues import eigh
 
 from . import simulated_device
 from .helpers import Job, assert_near, bowl, closure_for, spd_matrix
+from .linear.test_many_classes import probe
+from .linear.test_terms import wide_text
 from .simulated_device import NAME, Simulated, counts
 
 aten = torch.ops.aten
@@ -273,6 +279,89 @@ def test_a_failure_names_the_flag_for_convolutions_where_it_applies(device):
     assert ("cudnn.allow_tf32 = False" in details_of_a_failure(device)) == (device != "cpu")
     with torch.backends.cudnn.flags(allow_tf32=False):
         assert details_of_a_failure(device) == ""
+
+
+SWITCH_TF32_ON = {
+    "by default": "",
+    "allow_tf32": "torch.backends.cuda.matmul.allow_tf32 = True",
+    "for all": "torch.backends.fp32_precision = 'tf32'",
+    "for CUDA": "torch.backends.cudnn.fp32_precision = 'tf32'",
+    "for recurrent layers alone": "torch.backends.cudnn.conv.fp32_precision = 'ieee'",
+}
+CURED = """
+import torch
+from types import SimpleNamespace
+from torch_sr1.problem.advice import settings_that_cost_digits
+{}
+flat = SimpleNamespace(params=[torch.ones(1)], device=torch.device("cuda"))
+lines = list(settings_that_cost_digits(flat, in_autocast=False))
+assert "recurrent layers" in lines[-1]
+for line in lines:
+    exec(line.partition("try ")[2])
+matmul, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
+if hasattr(torch.backends, "fp32_precision"):
+    assert all(one.fp32_precision != "tf32" for one in (matmul, cudnn.conv, cudnn.rnn))
+else:
+    assert not (matmul.allow_tf32 or cudnn.allow_tf32)
+assert not list(settings_that_cost_digits(flat, in_autocast=False))
+"""
+
+
+@pytest.mark.parametrize("way", SWITCH_TF32_ON)
+def test_each_cure_does_switch_tf32_off(way):
+    """In a process of its own, since torch cannot undo a mix of its two interfaces."""
+    if "fp32_precision" in SWITCH_TF32_ON[way] and not hasattr(torch.backends, "fp32_precision"):
+        pytest.skip("an older interface")
+    subprocess.run([sys.executable, "-c", CURED.format(SWITCH_TF32_ON[way])], check=True)
+
+
+def own_operations(fit, monkeypatch, stages=("moments", "build")):
+    """Those of these stages up to the first restart, and their counts."""
+    seen = []
+
+    def note(operation, args, kwargs):
+        frames = (frame.f_globals["__name__"] for frame, _ in traceback.walk_stack(None))
+        if {f"torch_sr1.linear.{stage}" for stage in stages} & set(frames):
+            seen.append((operation, args))
+
+    monkeypatch.setattr(simulated_device, "rules", [note])
+    assert fit.optimizer().solve(fit.closure, callback=lambda r: r.preconditioned).preconditioned
+    costs = Counter(simulated_device._cost_of(*one, ends_on_device=True) for one in seen)
+    return seen, costs
+
+
+BUILDS = {
+    "probe": lambda rows, classes: probe(classes, rows, 160, NAME),
+    "text": lambda rows, classes: wide_text(classes, NAME, words=500, rows=rows),
+}
+
+
+@needs_the_device
+@pytest.mark.parametrize("name", BUILDS)
+def test_a_builds_kernels_and_waits_do_not_grow_with_the_rows_or_the_classes(monkeypatch, name):
+    """Beyond the size at which the rows come in the most pieces."""
+    monkeypatch.setattr("torch_sr1.linear.design.DEVICE_PIECE", 1000)
+    monkeypatch.setattr("torch_sr1.linear.schedule.AFFORDABLE", 100)
+    monkeypatch.setattr("torch_sr1.linear.cost.AFFORDABLE", 100)
+    monkeypatch.setattr("torch_sr1.linear.cost.WHOLE_OVER_BASIS", -100)
+    sizes = (4800, 20), (48_000, 20), (4800, 200)
+    first, *larger = (own_operations(BUILDS[name](*size), monkeypatch)[1] for size in sizes)
+    for costs in larger:
+        assert costs["kernels"] <= 1.05 * first["kernels"] < 4000
+        assert costs["waits"] <= 1.05 * first["waits"] < 200
+
+
+@needs_the_device
+@pytest.mark.parametrize(("name", "classes"), [("probe", 20), ("text", 1), ("text", 3)])
+def test_a_build_uses_no_operation_whose_order_of_sums_varies_on_cuda(monkeypatch, name, classes):
+    varying = {aten.scatter_add, aten.scatter_add_, aten.index_add, aten.index_add_, aten.bincount}
+    stages = "survey", "moments", "build", "spellings", "saturation"
+    seen, _ = own_operations(BUILDS[name](6000, classes), monkeypatch, stages)
+    sums = [args[0] for operation, args in seen if operation.overloadpacket is aten.cumsum]
+    varying |= {aten.index_copy_, aten.cholesky_inverse}  # MPS lacks these in an older torch.
+    assert not varying & {operation.overloadpacket for operation, _ in seen}
+    assert not any(one.is_floating_point() for one in sums)
+    assert sums or name == "text"
 
 
 def test_a_failure_names_autocast():

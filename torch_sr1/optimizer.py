@@ -158,7 +158,7 @@ class SR1CS(torch.optim.Optimizer):
 
     @_hooked_and_uncompiled
     def step(self, closure: Callable[[], Loss] | None = None) -> Loss:
-        """Run up to `max_iter` iterations and return the closure's first result.
+        """Run up to `max_iter` iterations and return a copy of the closure's first result.
 
         The closure computes the loss, calls `backward()` on it and returns it. It must compute
         the same function throughout one step; between steps the function may change. Afterwards,

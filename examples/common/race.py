@@ -63,6 +63,8 @@ class Trace:
 
     losses: list[float] = field(default_factory=list)
     seconds: float = 0.0
+    times: list[float] = field(default_factory=list)
+    """The seconds since the start at which each evaluation ended."""
     closure_seconds: float = 0.0
     reached: bool = False
     out_of_budget: bool = False
@@ -76,6 +78,11 @@ class Trace:
     @property
     def loss(self) -> float:
         return self.losses[-1]
+
+    def seconds_to(self, target: float) -> float:
+        """Infinite if the run never reached it."""
+        pairs = zip(self.losses, self.times, strict=False)
+        return next((seconds for loss, seconds in pairs if loss <= target), math.inf)
 
     def cut_at(self, target: float) -> None:
         """Forget what came after the target, if the run reached it."""
@@ -116,6 +123,7 @@ def race(
             lowest = value
             best[:] = [p.detach().clone() for p in params]
         trace.losses.append(lowest)
+        trace.times.append(time.perf_counter() - start)
         trace.closure_seconds += time.perf_counter() - began
         trace.reached = lowest <= target
         trace.out_of_budget = trace.evaluations >= budget or began - start > most_seconds

@@ -168,10 +168,10 @@ def test_chunks_gain_as_much_as_the_whole(monkeypatch, device, correction, outpu
     assert chunked.evaluations <= whole.evaluations + (2 if kept > 1000 else 8)
 
 
-def wide_text(outputs, device="cpu", words=20_000, dense=0):
+def wide_text(outputs, device="cpu", words=20_000, dense=0, rows=3000):
     torch.manual_seed(0)
-    bags = (words ** torch.rand(3000, 12)).long()
-    X = table(3000, max(dense, 1), torch.float32)[0][:, :dense]
+    bags = (words ** torch.rand(rows, 12)).long()
+    X = table(rows, max(dense, 1), torch.float32)[0][:, :dense]
     scores = torch.randn(words, max(outputs, 2))[bags].sum(1) + X[:, :1].sum(
         1, keepdim=True
     ) * torch.randn(max(outputs, 2))
@@ -183,7 +183,7 @@ def wide_text(outputs, device="cpu", words=20_000, dense=0):
         z = functional.embedding_bag(bags, T, mode="sum") + b
         z = z + X @ W if dense else z
         of_rows = functional.cross_entropy(z, labels) if outputs > 1 else logistic(z, labels)
-        return of_rows + (T.square().sum() + W.square().sum()) / 6000
+        return of_rows + (T.square().sum() + W.square().sum()) / (2 * rows)
 
     return Model(params[: 2 + bool(dense)], loss)
 

@@ -31,7 +31,7 @@ def test_step_returns_the_first_result_and_works_under_no_grad():
     job, results = Job(), []
     with torch.no_grad():
         returned = job.opt.step(closure=lambda: results.append(job.closure()) or results[-1])
-    assert returned is results[0]
+    assert returned == results[0] != results[-1]
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from .survey import Kept, Survey
 MOST_STRIPS = 8
 # A narrower strip than this would slow the product more than it saves.
 NARROWEST_STRIP = 80
-# The sampled rows are copied in blocks of about this many entries,
+# On a CPU, the sampled rows are copied in blocks of about this many entries,
 BLOCK = 2**19
 # but in no more blocks than this.
 MOST_BLOCKS = 8
@@ -123,6 +123,7 @@ class Moments:
         c, slices = self._choice.columns, self._columns.slices
         count = math.ceil(self._choice.share * h.shape[1])
         height = max(BLOCK // (len(h) * c), math.ceil(count / MOST_BLOCKS))
+        height = height if h.device.type == "cpu" else count
         for picked, weights in zip(
             *(one.split(height, 1) for one in _sample(h, count)), strict=True
         ):

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from operator import attrgetter
 from typing import Any
 
@@ -34,22 +35,32 @@ def settings_that_cost_digits(flat: FlatParameters, in_autocast: bool) -> Iterat
         return
     if in_autocast:
         yield "autocast is on, which leaves the loss about three digits: call step() outside it"
-    backends: Any = torch.backends
-    # torch has two interfaces for TF32, and the older raises once the newer has been used.
-    for what, older, newer, applies in (
-        ("products", backends.cuda.matmul, "cuda.matmul", True),
-        ("convolutions", backends.cudnn, "cudnn.conv", flat.device.type not in ("cpu", "mps")),
-    ):
-        cure = "torch.backends.cudnn.allow_tf32 = False"
-        if what == "products":
-            cure = 'torch.set_float32_matmul_precision("highest")'
-        try:
-            is_on = older.allow_tf32
-        except RuntimeError:
-            is_on = attrgetter(newer)(backends).fp32_precision == "tf32"
-            cure = f'torch.backends.{newer}.fp32_precision = "ieee"'
-        if is_on and applies:
+    highest = 'torch.set_float32_matmul_precision("highest")'
+    cures = {"products": _cure("cuda.matmul", ["cuda.matmul"], highest)}
+    if flat.device.type not in ("cpu", "mps"):
+        off = "torch.backends.cudnn.allow_tf32 = False"
+        cures["convolutions and recurrent layers"] = _cure(
+            "cudnn", ["cudnn.conv", "cudnn.rnn"], off
+        )
+    for what, cure in cures.items():
+        if cure:
             yield f"any {what} may run in TF32, which keeps three digits: try {cure}"
+
+
+def _cure(older: str, newer: list[str], in_the_older: str) -> str | None:
+    """torch has two interfaces for TF32, and refuses a mix. So the cure is in the one in use.
+
+    The older raises once the newer disagrees with it. Nor can it switch off what a setting inherits
+    from a wider one in the newer.
+    """
+    backends: Any = torch.backends
+    is_inherited = getattr(backends.cudnn, "fp32_precision", None) == "tf32"
+    with suppress(RuntimeError):
+        is_on = attrgetter(older)(backends).allow_tf32
+        if not is_inherited:
+            return in_the_older if is_on else None
+    on = (name for name in newer if attrgetter(name)(backends).fp32_precision == "tf32")
+    return "; ".join(f'torch.backends.{name}.fp32_precision = "ieee"' for name in on) or None
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -130,7 +130,8 @@ class Closure:
         finally:
             self.after_call()
         if self.calls == 1:
-            self.first_result = result
+            # Under CUDA graphs, the next call would write its loss into this very tensor.
+            self.first_result = result.clone() if isinstance(result, Tensor) else result
         return self._as_loss(result), self._flat.read_gradient()
 
     def forget_casts(self) -> None:
