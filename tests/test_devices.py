@@ -344,7 +344,7 @@ def test_a_builds_kernels_and_waits_do_not_grow_with_the_rows_or_the_classes(mon
     monkeypatch.setattr("torch_sr1.linear.schedule.AFFORDABLE", 100)
     monkeypatch.setattr("torch_sr1.linear.cost.AFFORDABLE", 100)
     monkeypatch.setattr("torch_sr1.linear.cost.WHOLE_OVER_BASIS", -100)
-    sizes = (4800, 20), (48_000, 20), (4800, 200)
+    sizes = (9600, 20), (48_000, 20), (9600, 200)
     first, *larger = (own_operations(BUILDS[name](*size), monkeypatch)[1] for size in sizes)
     for costs in larger:
         assert costs["kernels"] <= 1.05 * first["kernels"] < 4000

@@ -2,6 +2,7 @@ import copy
 import inspect
 import math
 import pickle
+import re
 from functools import partial
 
 import numpy as np
@@ -83,11 +84,33 @@ def test_another_optimizers_keyword_gets_the_same_advice(name, error):
     assert name not in SR1CS([x], **{name: 0}).defaults
 
 
-def test_bounds_that_could_be_scipys_pairs_keep_their_meaning_and_warn():
-    with pytest.warns(UserWarning, match=r"read as \(lower, upper\)"):
-        job = Job(bowl, vector(1, 1), bounds=[(0, 5), (0, 5)])
-    assert (job.solve().converged, job.x.tolist()) == (True, [0, 5])
-    Job(bowl, vector(1, 1), bounds=([0, 0], [5, 5]))
+def assigned(bounds):
+    job = Job(bowl, vector(1, 1))
+    job.opt.param_groups[0]["bounds"] = bounds
+    job.step()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda bounds: Job(bowl, vector(1, 1), bounds=bounds),
+        lambda bounds: SR1CS([{"params": [vector(1, 1).requires_grad_()], "bounds": bounds}]),
+        assigned,
+        lambda bounds: minimize_batch(lambda x: x.sum(1), torch.ones(3, 2), bounds=bounds),
+    ],
+)
+def test_bounds_with_two_readings_are_refused_with_both_spellings(call):
+    with pytest.raises(ValueError, match="two readings") as caught:
+        call([(0, 5), (2, 7)])
+    spellings = re.findall(r"bounds=(\(torch.*?\)\))", str(caught.value))
+    ends = [minimize(bowl, vector(1, 1), bounds=eval(one)).x[1] for one in spellings]
+    assert ends == [2, 5]
+
+
+def test_bounds_with_one_reading_are_taken():
+    assert minimize(bowl, vector(1, 1), bounds=([0, 2], [2, 7])).x[1] == 2  # Both are the same.
+    assert minimize(bowl, vector(1, 1), bounds=([2, 2], [5, 5])).x.tolist() == [2, 2]
+    assert minimize(bowl, torch.ones(3, 2), bounds=[(0, 5), (2, 7)]).x[:, 1].tolist() == [5] * 3
 
 
 @pytest.mark.parametrize(

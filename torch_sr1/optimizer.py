@@ -29,7 +29,13 @@ from .options import (
     read_options,
 )
 from .problem.advice import see
-from .problem.bounds import are_equal, named_parameters, plain_bounds
+from .problem.bounds import (
+    are_equal,
+    named_parameters,
+    plain_bounds,
+    refuse_two_readings,
+    variables_in,
+)
 from .problem.closure import Function, uncompiled
 from .problem.group_options import PLAIN_FORM_OF, FlatOptions, plain_sides
 from .problem.objective import Objective
@@ -145,6 +151,7 @@ class SR1CS(torch.optim.Optimizer):
         defaults = {name: check_option(name, arguments[name]) for name in OPTION_NAMES}
         super().__init__(params, defaults | {"bounds": plain_bounds(bounds), "l1": plain_l1(l1)})
         self._constructed = True
+        refuse_two_readings(bounds, variables_in(self.param_groups))
         setting = self._setting()
         if isinstance(setting.options.L, Tensor):
             factors_of(setting.options.L, setting.flat.like)  # Refuses a bad L at once.
@@ -260,6 +267,7 @@ class SR1CS(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, with the options now in force. The next step starts from a new H."""
         count = len(self.param_groups)
+        bounds = param_group.get("bounds") if isinstance(param_group, dict) else None
         if isinstance(param_group, dict) and "params" in param_group:
             inherited = self.param_groups[0] if self._constructed else self.defaults
             for name in OPTION_NAMES:
@@ -269,12 +277,13 @@ class SR1CS(torch.optim.Optimizer):
                 param_group[name] = plain(param_group.get(name, self.defaults.get(name)))
             self._drop_repeats(param_group, own)
         super().add_param_group(param_group)
-        if self._constructed:
-            try:
+        try:
+            refuse_two_readings(bounds, variables_in(self.param_groups[count:]))
+            if self._constructed:
                 self._setting()
-            except ValueError:
-                del self.param_groups[count:]
-                raise
+        except ValueError:
+            del self.param_groups[count:]
+            raise
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the optimizer's state, which later steps do not change."""

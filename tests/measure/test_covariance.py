@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from benchmarks.problems.nist import read_model
+from benchmarks.problems.nist import MODELS, read_columns, read_model
 from benchmarks.problems.units import LOSSES, UnscaledFit, designs
 from torch_sr1 import SR1CS, minimize, minimize_batch
 from torch_sr1.measure.covariance import MATRICES
@@ -320,6 +320,28 @@ def test_a_valley_beside_a_bound_in_float32(index):
     x = minimize(loss, torch.tensor([6, 0.8, 2, 3])).x
     job = Job(loss, x, bounds=(0.9999 * x * torch.eye(4)[index], None))
     assert_exact(job.opt.covariance(job.closure), loss, x, 2e-3)
+
+
+@pytest.mark.parametrize("name", ["Misra1b", "Misra1c", "MGH17", "Kirby2", "Thurber", "Gauss1"])
+@pytest.mark.parametrize("shares", [(1e-5, 1), (1, 1e-5), (1e-4, 1e-4)], ids=str)
+def test_float32_errors_beside_bounds_are_right_or_undetermined(data, name, shares):
+    path = data / "nist" / f"{name}.dat"
+    x, (t, y) = read_model(path)[1].float(), (column.float() for column in read_columns(path))
+
+    def loss(p):
+        return (MODELS[name](p, t.to(p)) - y.to(p)).square().sum()
+
+    job = Job(loss, x, bounds=(x - shares[0] * x.abs(), x + shares[1] * x.abs()))
+    try:
+        covariance = job.opt.covariance(job.closure)
+    except ValueError as error:
+        covariance = error.covariance
+    hessian = torch.autograd.functional.hessian(loss, x.double())
+    units = hessian.diagonal().rsqrt()
+    exact = (hessian * units * units[:, None]).inverse().diagonal().sqrt() * units
+    errors = (covariance.diagonal().sqrt() / exact - 1).abs()
+    assert not (errors > 0.01).any()
+    assert name != "Gauss1" or errors.isfinite().all()
 
 
 def test_max_memory_counts_the_peak():

@@ -16,7 +16,7 @@ from ..measure.covariance import inverses_of_hessians
 from ..measure.differences import GradientDifferences
 from ..options import check_option, explaining_foreign_keywords
 from ..problem.arrays import tensor_if_array
-from ..problem.bounds import read_box
+from ..problem.bounds import read_box, refuse_two_readings
 from ..problem.box import Box
 from ..problem.closure import uncompiled
 from ..problem.parameters import FlatParameters
@@ -82,6 +82,7 @@ def minimize_batch(
     count, n = len(x0), math.prod(x0.shape[1:])
     leaf = x0.clone().requires_grad_()
     flat = FlatParameters([leaf])
+    refuse_two_readings(bounds, leaf[0].numel() if len(leaf) else 0)
     box = read_box([{"params": [leaf], "param_names": ["x0"], "bounds": bounds}], flat)
     size = _rows_in_a_chunk(n, flat.dtype.itemsize, check_option("max_memory", max_memory))
 

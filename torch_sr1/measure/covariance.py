@@ -15,6 +15,8 @@ from torch import Tensor
 
 from ..curvature.eigenvalues import eigh
 from ..curvature.tf32 import product
+from ..problem.box import Box
+from ..problem.objective import FLOAT32_EPS
 from .differences import GradientDifferences
 from .first_pass import SHORTENING, first_pass, target_change
 
@@ -36,11 +38,33 @@ GRADIENT_ERROR = 0.01
 # A parameter has a share in an undetermined direction if, in the first pass's units, its part is
 # this share of the largest part there. So it has if its part is that share of its standard error.
 SHARE_OF_LARGEST, SHARE_OF_ERROR = 0.05, 0.3
+# Beside a bound, the errors are measured again with moves that are these shares as long.
+OTHER_LENGTHS = 0.85, 0.7
+# A standard error stands if all of those agree with it to this share. It is then right to about 1%.
+AGREEMENT = 0.007
 
 
 def inverses_of_hessians(around: GradientDifferences, free: Tensor) -> Tensor:
     """Each row's inverse over its free parameters. Undetermined rows and columns are NaN."""
-    target, count = target_change(around, free), free.shape[1]
+    target, box, x = target_change(around, free), around.box, around.x
+    covariance, reach = _inverses(around, free, target)
+    if box is None or around.eps < FLOAT32_EPS:
+        return covariance
+    # A bound in the way makes moves short or one-sided, which can cost float32 most of its digits.
+    is_hindered = free & (free & (reach > (x - box.lower).minimum(box.upper - x))).any(
+        1, keepdim=True
+    )
+    errors, disagrees = covariance.diagonal(0, 1, 2).sqrt(), torch.zeros_like(free)
+    for share in OTHER_LENGTHS if around.any(is_hindered) else ():
+        nearer = around._replace(box=Box(*(x + share * (side - x) for side in box)))
+        again = _inverses(nearer, is_hindered, share**2 * target)[0].diagonal(0, 1, 2).sqrt()
+        disagrees |= is_hindered & ~((again - errors).abs() <= AGREEMENT * errors)
+    return covariance.masked_fill_(disagrees[:, :, None] | disagrees[:, None, :], torch.nan)
+
+
+def _inverses(around: GradientDifferences, free: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Also how far each parameter would move if no bound were in the way."""
+    count = free.shape[1]
     units, scaled = first_pass(around, free, target)
     is_measured = units > 0
     # A matrix with a diagonal of ones has smaller eigenvalues, so what is left out comes last.
@@ -51,6 +75,7 @@ def inverses_of_hessians(around: GradientDifferences, free: Tensor) -> Tensor:
     lengths = values.abs().clamp(min=around.eps ** (2 / 3)).rsqrt()
     whitening.mul_(units[:, :, None]).mul_(lengths[:, None, :])
     is_real = torch.arange(count, device=free.device) < is_measured.sum(1, keepdim=True)
+    reach = whitening.abs().amax(2) * target.sqrt()[:, None]
     moves, whitened = _second_pass(around, whitening, target, is_real, values < SOFT)
     del whitening
 
@@ -67,7 +92,8 @@ def inverses_of_hessians(around: GradientDifferences, free: Tensor) -> Tensor:
     has_share |= (parts > SHARE_OF_LARGEST * parts.amax(1, keepdim=True)).any(2)
     # Moves that were rounded away have measured nothing, and leave a variance of zero.
     undetermined = free & (has_share | ~is_measured | (covariance.diagonal(0, 1, 2) == 0))
-    return covariance.masked_fill_(undetermined[:, :, None] | undetermined[:, None, :], torch.nan)
+    covariance.masked_fill_(undetermined[:, :, None] | undetermined[:, None, :], torch.nan)
+    return covariance, reach
 
 
 def _second_pass(

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .advice import see, warn
+from .advice import see
 from .box import Box
 from .parameters import FlatParameters, off_mps
 
@@ -35,12 +35,6 @@ def plain_bounds(bounds: Any) -> tuple[Side, Side] | None:
         raise ValueError(
             f"bounds must be None or a pair (lower, upper); got {bounds!r}. {_NOT_AS_IN_SCIPY}."
         )
-    if _could_be_scipy_pairs(*bounds):
-        warn(
-            f"bounds={bounds!r} is read as (lower, upper). {_NOT_AS_IN_SCIPY}. "
-            "If lower and upper are meant, pass them as tensors or arrays. "
-            + see("bounds-as-pairs")
-        )
     return plain_side(bounds[0]), plain_side(bounds[1])
 
 
@@ -48,6 +42,8 @@ def read_box(groups: Sequence[Mapping[str, Any]], flat: FlatParameters) -> Box |
     """The box over the trainable parameters, or None if no bound is finite."""
     if all(group.get("bounds") is None for group in groups):
         return None
+    for group in groups:
+        refuse_two_readings(group.get("bounds"), variables_in([group]))
     sides = [
         _sides_of(p, plain_bounds(group.get("bounds")) or (None, None), name, flat)
         for group, name, p in named_parameters(groups)
@@ -56,6 +52,10 @@ def read_box(groups: Sequence[Mapping[str, Any]], flat: FlatParameters) -> Box |
         return None
     box = Box(*(torch.cat(side).to(flat.like) for side in zip(*sides, strict=True)))
     return box if box.lower.isfinite().any() or box.upper.isfinite().any() else None
+
+
+def variables_in(groups: Sequence[Mapping[str, Any]]) -> int:
+    return sum(p.numel() for _, _, p in named_parameters(groups))
 
 
 def named_parameters(
@@ -86,12 +86,29 @@ def spread_over(p: Tensor, value: float | Tensor, option: str, name: str) -> Ten
         ) from None
 
 
-def _could_be_scipy_pairs(*sides: Any) -> bool:
-    """Whether this is a range for each of two variables too, and then means something else."""
-    if not all(isinstance(side, tuple | list) and len(side) == 2 for side in sides):
-        return False
-    (a, b), (c, d) = sides
-    return all(isinstance(v, Real) for v in (a, b, c, d)) and a < b and c < d and b != c
+def refuse_two_readings(bounds: Any, variables: int) -> None:
+    """For two variables, two pairs of numbers may be a range for each, as in SciPy."""
+    pairs = bounds if isinstance(bounds, tuple | list) else ()
+    numbers = [
+        v for pair in pairs if isinstance(pair, tuple | list) and len(pair) == 2 for v in pair
+    ]
+    if not (variables == len(pairs) == 2 and len(numbers) == 4):
+        return
+    a, b, c, d = numbers
+    if (
+        all(isinstance(v, Real) for v in numbers)
+        and a < b
+        and c < d
+        and a <= c
+        and b <= d
+        and b != c
+    ):
+        raise ValueError(
+            f"bounds={bounds!r} has two readings. For a (min, max) of each variable, as in SciPy, "
+            f"write bounds=(torch.tensor([{a}, {c}]), torch.tensor([{b}, {d}])). For (lower, upper), "
+            f"write bounds=(torch.tensor([{a}, {b}]), torch.tensor([{c}, {d}])). "
+            + see("bounds-as-pairs")
+        )
 
 
 def plain_side(side: Any) -> Side:
