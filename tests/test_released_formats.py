@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torch_sr1 import SR1CS, MinimizeResult, Status, scipy_method
+from torch_sr1 import SR1CS, MinimizeResult, Status
 from torch_sr1.saved.checkpoint import FORMAT_VERSION
 
 from . import helpers
@@ -145,7 +145,3 @@ def test_a_format_that_knew_no_preconditioning_leaves_that_option_as_it_is():
     off = Job(job.fun, job.x, precondition=False)
     off.opt.load_state_dict(saved["optimizer"])
     assert [one.opt.param_groups[0]["precondition"] for one in (job, off)] == [True, False]
-
-
-def test_a_pickle_finds_scipy_method_where_it_was_released():
-    assert pickle.loads(b"ctorch_sr1.scipy_adapter\nscipy_method\n.") is scipy_method

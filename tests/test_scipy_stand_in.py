@@ -216,14 +216,7 @@ def test_scikit_learns_gaussian_process_restarts_from_anywhere():
     assert np.isfinite(model.log_marginal_likelihood())
 
 
-@pytest.mark.parametrize(
-    "calls_back_in_place",
-    [
-        False,
-        pytest.param(True, marks=pytest.mark.xfail(strict=True, reason="an iteration moves x")),
-    ],
-)
-def test_ftol_does_not_end_a_run_at_a_trial_that_rose(calls_back_in_place):
+def test_ftol_does_not_end_a_run_at_a_trial_that_rose():
     curvatures, seen = np.logspace(0, 2, 10), []
 
     def fun(x):
@@ -233,5 +226,5 @@ def test_ftol_does_not_end_a_run_at_a_trial_that_rose(calls_back_in_place):
     result = scipy.optimize.minimize(
         fun, np.ones(10), options={"ftol": 1e-12, "L": 10.0}, **arguments
     )
-    assert (seen[0] == 1).all() == calls_back_in_place
+    assert fun(seen[0])[0] < fun(np.ones(10))[0]  # The first iteration has moved x.
     assert result.fun < 1e-9

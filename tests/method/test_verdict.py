@@ -204,11 +204,10 @@ def test_separable_rows_that_start_saturated():
         assert (result.status, result.loss == 0) == (Status.UNBOUNDED, has_underflowed)
 
 
-@pytest.mark.xfail(strict=True, reason="a first step no longer leaps to where the loss underflows")
-def test_separable_rows_that_one_step_saturates():
+def test_a_first_step_on_separable_rows_does_not_leap_to_where_the_loss_underflows():
     X, y = 1e6 * vector(-2, -1, 1, 3)[:, None], vector(0, 0, 1, 1)
     result = minimize(lambda w: SEPARABLE_LOSSES["logistic"](X @ w, y), vector(0))
-    assert (result.status, result.loss) == (Status.UNBOUNDED, 0)
+    assert (result.status, 0 < result.loss < 1e-7) == (Status.UNBOUNDED, True)
 
 
 def test_unit_steps_that_run_away_end_before_they_overflow():
