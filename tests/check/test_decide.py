@@ -19,6 +19,7 @@ CONVERGED, FAILED, INF = Status.PRECISION_LIMIT, Status.SEARCH_FAILED, math.inf
 LARGE, WRONG = {"predicted": 3.0}, {"has_wrong_slopes": True}
 AGAIN = LARGE | WRONG | {"has_failed_before": True}
 VALLEY = LARGE | {"is_in_a_valley": True}
+UNIT_STEPS = LARGE | {"takes_unit_steps": True, "has_a_point_to_move_to": True, "fall": 2.0}
 
 # What differs from a minimum; then the status, the decrease, `restarts` and `goes_on`.
 TABLE = [
@@ -40,8 +41,13 @@ TABLE = [
     ({"is_hidden_by_rounding": True, "is_not_smooth": True}, FAILED, INF, True, True),
     ({"predicted": math.nan}, Status.NON_FINITE, INF, True, True),
     (LARGE | {"has_scaling": False}, Status.NON_FINITE, INF, False, True),
-    ({"has_no_minimum": True}, Status.UNBOUNDED, 0.5, False, False),
-    (LARGE | {"has_no_minimum": True}, Status.UNBOUNDED, 3, True, False),
+    ({"falls_along_a_ray": True}, Status.UNBOUNDED, 0.5, False, False),
+    (LARGE | {"falls_along_a_ray": True}, Status.UNBOUNDED, 3, True, False),
+    ({"has_collapsed": True}, Status.UNBOUNDED, 0.5, False, False),
+    ({"has_collapsed": True, "fall": 2.0}, FAILED, 2, False, True),
+    (LARGE | {"takes_unit_steps": True}, FAILED, 3, False, False),
+    (UNIT_STEPS, Status.STALLED, 3, False, False),
+    (UNIT_STEPS | {"has_refused_a_step": True}, FAILED, 3, False, True),
     (LARGE | {"has_failed_before": True}, FAILED, 3, True, True),
     (AGAIN, FAILED, 3, True, False),
     (AGAIN | {"fall": 20.0}, FAILED, 20, True, True),

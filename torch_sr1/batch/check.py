@@ -16,11 +16,13 @@ def check_rows(rows: Rows, runs: Runs) -> None:
     points, eps, is_calibrated = runs.points, rows.eps, runs.is_calibrated
     around = _surroundings(rows, runs)
     sizes = runs.sizes(eps)
-    numbers = runs.iterations, sizes.unit, sizes.ceiling(points.loss), runs.loss_to_beat.isfinite()
     run = Run(
-        lambda vectors: times(runs.H, vectors) * is_calibrated[:, None],
-        lambda: runs.H.diagonal(0, 1, 2).where(is_calibrated[:, None], 1.0),
-        *(number[:, None] for number in numbers),
+        H=lambda vectors: times(runs.H, vectors) * is_calibrated[:, None],
+        diagonal=lambda: runs.H.diagonal(0, 1, 2).where(is_calibrated[:, None], 1.0),
+        iterations=runs.iterations[:, None],
+        unit=sizes.unit[:, None],
+        ceiling=sizes.ceiling(points.loss)[:, None],
+        has_failed_before=runs.loss_to_beat.isfinite()[:, None],
     )
     finding = _answered(check(around, run), rows, points)
     code, _, restarts, goes_on = (part[:, 0] for part in finding.decision)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -111,20 +112,60 @@ def _new_search(rows: Rows, runs: Runs, decrease: Tensor) -> Brackets:
     return Brackets(d, slope, size, t.minimum(longest).nan_to_num(), longest, zeros, endless, zeros)
 
 
+class Trial(NamedTuple):
+    """Each row's trial, compared with the start of its search."""
+
+    points: Points
+    slope: Tensor
+    by_loss: Tensor
+    by_slopes: Tensor
+    """These two are the change of the loss, as the losses and as the slopes show it."""
+    change: Tensor
+    noise: Tensor
+    ceiling: Tensor
+    has_fallen: Tensor
+    is_over: Tensor
+    """Whether it meets the search's conditions."""
+    is_lost: Tensor
+    """Whether its move is within the rounding of the parameters."""
+
+
 def _round(rows: Rows, live: Live) -> None:
+    runs, search, start = live.runs, live.search, live.runs.points
+    trial = _try(rows, live)
+    # A step that gains no more than the noise may not grow the parameters much, or a weight without
+    # a finite optimum would grow until it overflowed.
+    size, has_gained = trial.points.x.abs().amax(1), -trial.by_loss > trial.noise
+    has_grown = (size > GROWTH_WITHOUT_GAIN * live.size_at_last_gain) & (live.size_at_last_gain > 0)
+    is_refused = trial.is_over & has_grown & ~has_gained
+    accepts = trial.is_over & ~is_refused & (trial.points.loss > -torch.inf)
+    _accept(live, trial, accepts, rows.eps)
+    live.size_at_last_gain = torch.where(accepts & has_gained, size, live.size_at_last_gain)
+
+    is_noisier = _measure_noise(live, start, trial)
+    narrowed = _narrowed(search, trial.has_fallen, trial.change, trial.slope)
+    live.search = narrowed.unless(accepts | is_noisier, _new_search(rows, runs, live.decrease))
+    is_stuck = ~(live.search.slope < 0) | (live.search.trials >= MAX_TRIALS)
+    is_stuck |= trial.is_lost & ~trial.has_fallen & ~is_noisier
+
+    runs.mark(_is_on_a_tail(runs, rows.eps), ON_A_TAIL)
+    runs.mark(is_stuck | is_refused | _is_check_due(live, trial.ceiling, rows.eps), TO_CHECK)
+    has_gained_nothing = (runs.code == TO_CHECK) & (runs.points.loss >= runs.loss_to_beat)
+    runs.code = torch.where(has_gained_nothing, runs.checked_code, runs.code)
+    has_run_away = runs.have_grown(RUNAWAY) | (trial.points.loss == -torch.inf)
+    runs.mark(has_run_away, code_of(Status.UNBOUNDED))
+
+
+def _try(rows: Rows, live: Live) -> Trial:
     runs, search, eps = live.runs, live.search, rows.eps
     start, t, at_the_box = runs.points, search.t, search.t >= search.longest
     # At the box, overshoot by a rounding: the clamp then lands on the bound exactly.
     length = torch.where(at_the_box, t * (1 + 4 * torch.finfo(t.dtype).eps), t)
-    trial = rows.evaluate(start.row, start.x.addcmul(length[:, None], search.d.nan_to_num()))
+    points = rows.evaluate(start.row, start.x.addcmul(length[:, None], search.d.nan_to_num()))
 
-    sizes = runs.sizes(eps)
-    noise, slope = (
-        sizes.noise(start.loss).maximum(live.measured_noise),
-        dot(trial.gradient, search.d),
-    )
-    by_loss, by_slopes = trial.loss - start.loss, t * (search.slope + slope) / 2
-    ceiling = sizes.ceiling(start.loss)
+    sizes, slope = runs.sizes(eps), dot(points.gradient, search.d)
+    noise, ceiling = sizes.noise(start.loss).maximum(live.measured_noise), sizes.ceiling(start.loss)
+    by_loss, by_slopes = points.loss - start.loss, t * (search.slope + slope) / 2
     is_hidden = (by_loss.abs() <= noise) & (by_slopes.abs() <= ceiling.maximum(noise))
     change = torch.where(is_hidden, by_slopes, by_loss)
     required = torch.where(runs.iterations == 0, FIRST_DECREASE, SUFFICIENT_DECREASE)
@@ -133,58 +174,49 @@ def _round(rows: Rows, live: Live) -> None:
     is_enough = (
         (slope >= STRONG.c2 * search.slope) | at_the_box | (search.trials >= MAX_REFINEMENTS)
     )
+    is_lost = ((points.x - start.x).abs() <= PARAMETER_ROUNDINGS * eps * start.x.abs()).all(1)
+    measured = slope, by_loss, by_slopes, change, noise, ceiling
+    return Trial(points, *measured, has_fallen, has_fallen & is_enough, is_lost)
 
-    # A step that gains no more than the noise may not grow the parameters much, or a weight without
-    # a finite optimum would grow until it overflowed.
-    size, has_gained = trial.x.abs().amax(1), -by_loss > noise
-    is_refused = (
-        ~has_gained
-        & (size > GROWTH_WITHOUT_GAIN * live.size_at_last_gain)
-        & (live.size_at_last_gain > 0)
-    )
-    is_over = has_fallen & is_enough
-    accepts = is_over & ~is_refused & (trial.loss > -torch.inf)
-    is_lost = ((trial.x - start.x).abs() <= PARAMETER_ROUNDINGS * eps * start.x.abs()).all(1)
+
+def _accept(live: Live, trial: Trial, accepts: Tensor, eps: float) -> None:
+    runs, search = live.runs, live.search
+    is_small = trial.is_lost | (trial.change.abs() <= runs.sizes(eps).negligible(runs.points.loss))
     # A search that ran out of refinements has most likely followed the loss's noise.
-    is_small = (
-        (change.abs() <= sizes.negligible(start.loss))
-        | is_lost
-        | (search.trials >= MAX_REFINEMENTS)
+    is_small |= search.trials >= MAX_REFINEMENTS
+    bend = 6 * (trial.by_slopes - trial.by_loss)
+    _learn(
+        runs, search, trial.points, torch.where(bend.abs() > 6 * trial.noise, bend, 0.0), accepts
     )
-
-    bend = 6 * (by_slopes - by_loss)
-    _learn(runs, search, trial, torch.where(bend.abs() > 6 * noise, bend, 0.0), accepts)
-    runs.points, runs.iterations = start.unless(accepts, trial), runs.iterations + accepts
-    remembered = rule.remembered_decrease(live.decrease, -change)
+    runs.points, runs.iterations = (
+        runs.points.unless(accepts, trial.points),
+        runs.iterations + accepts,
+    )
+    remembered = rule.remembered_decrease(live.decrease, -trial.change)
     live.decrease = torch.where(accepts, remembered, live.decrease)
     live.small_steps = torch.where(accepts, (live.small_steps + 1) * is_small, live.small_steps)
-    live.size_at_last_gain = torch.where(accepts & has_gained, size, live.size_at_last_gain)
-    # As in `LineSearch.unexplained_change`. The search is then repeated with that noise.
-    is_straight, jump = (slope - search.slope).abs() <= -search.slope / 2, by_loss.abs()
-    is_noisier = is_straight & (jump > noise.maximum(-3 * t * search.slope)) & (jump <= ceiling)
-    shrunk = live.measured_noise * (runs.points.loss / start.loss).abs().nan_to_num(1).clamp(max=1)
-    live.measured_noise = torch.where(is_noisier, 2 * jump, shrunk)
-    narrowed = _narrowed(search, has_fallen, change, slope)
-    live.search = narrowed.unless(accepts | is_noisier, _new_search(rows, runs, live.decrease))
 
-    is_stuck = (
-        ~(live.search.slope < 0)
-        | (live.search.trials >= MAX_TRIALS)
-        | (is_lost & ~has_fallen & ~is_noisier)
-    )
+
+def _measure_noise(live: Live, start: Points, trial: Trial) -> Tensor:
+    """As `LineSearch.unexplained_change` does. Return the rows that are to repeat their search."""
+    search, jump = live.search, trial.by_loss.abs()
+    is_straight = (trial.slope - search.slope).abs() <= -search.slope / 2
+    is_unexplained = jump > trial.noise.maximum(-3 * search.t * search.slope)
+    is_noisier = is_straight & is_unexplained & (jump <= trial.ceiling)
+    fall = (live.runs.points.loss / start.loss).abs().nan_to_num(1).clamp(max=1)
+    live.measured_noise = torch.where(is_noisier, 2 * jump, live.measured_noise * fall)
+    return is_noisier
+
+
+def _is_check_due(live: Live, ceiling: Tensor, eps: float) -> Tensor:
+    runs, search = live.runs, live.search
     is_due = live.small_steps >= NEGLIGIBLE_STEPS - 1
     # No trial is spent on a decrease that would change only the last quarter of the digits of x, or
     # that lies below the last digit of a float64 loss.
-    is_due |= -live.search.slope <= max(eps**1.5, FLOAT64_EPS) * runs.points.loss.abs()
+    is_due |= -search.slope <= max(eps**1.5, FLOAT64_EPS) * runs.points.loss.abs()
     # Nor on one that the rounding of a parameter far from zero would undo.
-    is_narrowing = live.search.high < torch.inf
-    promised = -live.search.slope * torch.where(is_narrowing, live.search.t, 1.0)
-    is_due |= promised <= runs.worth_of_rounding(eps).minimum(ceiling)
-    runs.mark(_is_on_a_tail(runs, eps), ON_A_TAIL)
-    runs.mark(is_stuck | is_due | (is_over & is_refused), TO_CHECK)
-    has_gained_nothing = (runs.code == TO_CHECK) & (runs.points.loss >= runs.loss_to_beat)
-    runs.code = torch.where(has_gained_nothing, runs.checked_code, runs.code)
-    runs.mark(runs.have_grown(RUNAWAY) | (trial.loss == -torch.inf), code_of(Status.UNBOUNDED))
+    promised = -search.slope * torch.where(search.high < torch.inf, search.t, 1.0)
+    return is_due | (promised <= runs.worth_of_rounding(eps).minimum(ceiling))
 
 
 def _learn(runs: Runs, search: Brackets, trial: Points, bend: Tensor, accepts: Tensor) -> None:

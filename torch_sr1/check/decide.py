@@ -37,8 +37,14 @@ class Facts(NamedTuple):
     """Whether a kink, a wall or a wrong gradient makes the prediction meaningless."""
     is_random: Tensor
     has_left_a_plateau: Tensor
-    has_no_minimum: Tensor
+    falls_along_a_ray: Tensor
+    has_collapsed: Tensor
+    """Whether a likelihood's scale has shrunk onto the data."""
+    has_a_point_to_move_to: Tensor
     has_failed_before: Tensor
+    takes_unit_steps: Tensor
+    has_refused_a_step: Tensor
+    """Whether the run called the check in place of a step that would have grown the parameters."""
 
 
 class Decision(NamedTuple):
@@ -52,27 +58,49 @@ class Decision(NamedTuple):
     """Whether the run is to iterate again. If that gains nothing, it ends with this status."""
 
 
+def passes(facts: Facts) -> Tensor:
+    """Whether the decrease that is left is within the noise."""
+    return (_decrease(facts) <= facts.noise) & ~facts.is_hidden_by_rounding
+
+
 def decide(facts: Facts) -> Decision:
-    is_blocked = facts.predicted.isnan() | ~facts.has_scaling
-    is_unpredictable = facts.is_not_smooth | facts.is_random
-    # A decrease that has been seen overrules a smaller prediction.
-    decrease = facts.predicted.maximum(facts.fall).masked_fill_(
-        is_blocked | is_unpredictable, torch.inf
-    )
+    decrease, has_passed = _decrease(facts), passes(facts)
     is_unknown = facts.is_hidden_by_rounding & (decrease <= facts.noise)
-    passes = decrease.masked_fill_(is_unknown, torch.inf) <= facts.noise
+    has_lower_point = facts.fall > facts.noise
+    has_no_minimum = facts.falls_along_a_ray | (facts.has_collapsed & ~has_lower_point)
+    gains_little = facts.fall <= WORTH_A_RESTART * facts.loss.abs()
+    is_futile = facts.has_wrong_slopes & facts.has_failed_before & gains_little
+    could_go_on = ~(has_passed | is_futile | has_no_minimum)
+    # Unit steps are the user's to choose, so the check replaces only one that was refused.
+    replaces_a_step = facts.has_refused_a_step & has_lower_point & facts.has_a_point_to_move_to
+    goes_on = could_go_on & (~facts.takes_unit_steps | replaces_a_step)
 
     # Each line overrules those before it.
-    code = torch.full_like(passes, code_of(Status.SEARCH_FAILED), dtype=torch.long)
-    is_hidden = facts.is_in_a_valley & ~(facts.has_wrong_slopes | is_unpredictable)
+    code = torch.full_like(has_passed, code_of(Status.SEARCH_FAILED), dtype=torch.long)
+    is_hidden = facts.is_in_a_valley & ~(facts.has_wrong_slopes | _is_unpredictable(facts))
     code.masked_fill_(is_hidden | is_unknown, code_of(Status.STALLED))
-    code.masked_fill_(is_blocked, code_of(Status.NON_FINITE))
-    code.masked_fill_(passes, code_of(Status.PRECISION_LIMIT))
-    code.masked_fill_(facts.has_no_minimum, code_of(Status.UNBOUNDED))
+    code.masked_fill_(_is_blocked(facts), code_of(Status.NON_FINITE))
+    code.masked_fill_(
+        could_go_on & ~goes_on & facts.has_a_point_to_move_to, code_of(Status.STALLED)
+    )
+    code.masked_fill_(has_passed, code_of(Status.PRECISION_LIMIT))
+    code.masked_fill_(has_no_minimum, code_of(Status.UNBOUNDED))
 
     # After a plateau H must learn the units anew. At a saddle they would be a poor start.
     restarts = ~(facts.predicted <= facts.noise) | facts.is_not_smooth | is_unknown
-    restarts = (restarts | facts.has_left_a_plateau) & facts.has_scaling
-    gains_little = facts.fall <= WORTH_A_RESTART * facts.loss.abs()
-    is_futile = facts.has_wrong_slopes & facts.has_failed_before & gains_little
-    return Decision(code, decrease, restarts, ~(passes | is_futile | facts.has_no_minimum))
+    restarts = (restarts | facts.has_left_a_plateau) & facts.has_scaling & ~facts.takes_unit_steps
+    return Decision(code, decrease.masked_fill_(is_unknown, torch.inf), restarts, goes_on)
+
+
+def _is_blocked(facts: Facts) -> Tensor:
+    return facts.predicted.isnan() | ~facts.has_scaling
+
+
+def _is_unpredictable(facts: Facts) -> Tensor:
+    return facts.is_not_smooth | facts.is_random
+
+
+def _decrease(facts: Facts) -> Tensor:
+    """A decrease that has been seen overrules a smaller prediction."""
+    is_unmeasured = _is_blocked(facts) | _is_unpredictable(facts)
+    return facts.predicted.maximum(facts.fall).masked_fill_(is_unmeasured, torch.inf)

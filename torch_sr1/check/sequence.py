@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..report import Status
 from . import slopes
-from .decide import Decision, Facts, code_of, decide
+from .decide import Decision, Facts, decide, passes
 from .newton import NEAR_THE_NOISE, newton_step, steps_to_bounds
 from .noise import are_weights_too_large, measured_noise
 from .plateau import leave_a_plateau
@@ -41,6 +40,8 @@ class Run(NamedTuple):
     ceiling: Tensor
     """These two are as in `method.noise`."""
     has_failed_before: Tensor
+    takes_unit_steps: bool = False
+    has_refused_a_step: bool = False
 
 
 class Finding(NamedTuple):
@@ -60,15 +61,15 @@ class Finding(NamedTuple):
 
 
 def check(around: Surroundings, run: Run) -> Probing[Finding]:
-    usual_noise, is_unbounded = around.noise, (yield from has_no_minimum(around))
-    facts, scaling, without_effect = yield from _measure(around, run, usual_noise, ~is_unbounded)
+    usual_noise, falls_along_a_ray = around.noise, (yield from has_no_minimum(around))
+    wanted = ~falls_along_a_ray
+    facts, scaling, without_effect = yield from _measure(around, run, usual_noise, wanted)
     has_collapsed = (around.loss < -1) & (scaling.rounding > COLLAPSED * -around.loss)
-    decision, units = decide(facts), scaling.units()
+    units = scaling.units()
 
     # Before a run is called a failure, see whether its loss is noisier than its size says.
-    fails = (decision.code != code_of(Status.PRECISION_LIMIT)) & ~is_unbounded
     is_in_doubt = (facts.fall <= DOUBTFUL_FALL * facts.noise) | facts.has_wrong_slopes
-    if around.any(is_in_doubt := fails & is_in_doubt):
+    if around.any(is_in_doubt := wanted & ~passes(facts) & is_in_doubt):
         measured = yield from measured_noise(around, scaling, run.ceiling, is_in_doubt)
         if around.any(is_noisier := measured > around.noise):
             around.raise_noise(measured, forget_plateaus=is_noisier)
@@ -79,13 +80,15 @@ def check(around: Surroundings, run: Run) -> Probing[Finding]:
                 *(new.where(is_noisier, old) for new, old in zip(again, facts, strict=True))
             )
             without_effect = unused.where(is_noisier, without_effect)
-            decision, units = decide(facts), scaling.units().where(is_noisier, units)
+            units = scaling.units().where(is_noisier, units)
 
-    passes = decision.code == code_of(Status.PRECISION_LIMIT)
-    if around.any(is_unbounded := is_unbounded | (has_collapsed & ~around.has_lower_point)):
-        decision = decide(facts._replace(has_no_minimum=is_unbounded))
-    moves = _is_worth_moving(around, scaling, passes, usual_noise)
-    return Finding(decision, facts.noise, without_effect, units, moves)
+    moves = _is_worth_moving(around, scaling, passes(facts), usual_noise)
+    facts = facts._replace(
+        falls_along_a_ray=falls_along_a_ray,
+        has_collapsed=has_collapsed,
+        has_a_point_to_move_to=moves,
+    )
+    return Finding(decide(facts), facts.noise, without_effect, units, moves)
 
 
 def _measure(
@@ -137,20 +140,24 @@ def _measure(
         is_not_smooth=is_not_smooth,
         is_random=is_random,
         has_left_a_plateau=has_left_a_plateau,
-        has_no_minimum=around.no_rows,
+        falls_along_a_ray=around.no_rows,
+        has_collapsed=around.no_rows,
+        has_a_point_to_move_to=around.no_rows,
         has_failed_before=run.has_failed_before,
+        takes_unit_steps=around.all_rows & run.takes_unit_steps,
+        has_refused_a_step=around.all_rows & run.has_refused_a_step,
     )
     return facts, scaling, (scaling.is_idle | around.is_on_a_plateau) & wanted
 
 
 def _is_worth_moving(
-    around: Surroundings, scaling: Scaling, passes: Tensor, usual_noise: Tensor
+    around: Surroundings, scaling: Scaling, has_passed: Tensor, usual_noise: Tensor
 ) -> Tensor:
     if around.lowest_x is around.x:
         return around.no_rows
     # Where the rounding of one parameter sets the noise, the others can still be refined.
     is_near = largest_of(around.lowest_x) <= GROWTH_WITHOUT_GAIN * largest_of(around.x)
-    moves = around.has_lower_point | (is_near & (around.fall > passes * usual_noise))
+    moves = around.has_lower_point | (is_near & (around.fall > has_passed * usual_noise))
     # A smaller fall is still worth a move that is no longer than a probe.
     is_short = largest_of((around.lowest_x - around.x) / scaling.steps) < 1
     return moves | (is_short & (around.fall > NEAR_THE_NOISE * usual_noise))

@@ -66,7 +66,7 @@ def solve(
     around, steps, target = hessian.around, hessian.steps, hessian.target
 
     most, count = min(FIRST_STEPS + STEPS_PER_PARAMETER * steps.shape[1], MAX_STEPS), 0
-    is_large = steps.shape[1] > MAX_STEPS
+    is_large, can_finish = steps.shape[1] > MAX_STEPS, most < MAX_STEPS
     budget = (SHARE_OF_ITERATIONS * iterations).clamp(min=GRANTED_STEPS).clamp(max=most)
 
     def preconditioned(residual: Tensor) -> Tensor:
@@ -92,11 +92,12 @@ def solve(
         dangerous = dot(least, least) * target / (2 * around.noise)
         wanted = wanted & (dangerous > soft) & (decrease <= enough)
         if count >= min(GRANTED_STEPS, most):
-            is_safe = dangerous <= (SOFTER * softest.clamp(min=0) ** 2).clamp(min=measurable)
-            gives_up = wanted & (((count >= budget) & is_safe & is_large) | (count == most))
+            is_safe = dangerous <= _safe_when_costly(softest, measurable)
+            is_too_costly = (count >= budget) & is_large
+            gives_up = wanted & ((is_too_costly & is_safe) | (count == most))
             decrease, wanted = decrease.where(~gives_up, decrease * UNFINISHED), wanted & ~gives_up
             # Only rounding keeps a solver from converging in several times n steps.
-            has_stopped = has_stopped | (gives_up & (most < MAX_STEPS))
+            has_stopped = has_stopped | (gives_up & can_finish)
         if not around.any(wanted):
             break
         descent = dot(solver.residual, solver.direction)
@@ -118,12 +119,27 @@ def solve(
         solver.advance(product, length, wanted := wanted & (curvature > 0))
         del product  # It would add to the peak during the next probe.
         least = _shortest_mixture(least, solver.residual)
-    safe = softest.clamp(max=math.sqrt(around.eps))
-    if most < MAX_STEPS:
-        safe = (SOFTER * softest**2).clamp(max=NEARLY_SOFT)
-    has_stopped = has_stopped & (dangerous > safe.where(softest > measurable, measurable))
+    safe = _safe_after_rounding(softest, measurable, around.eps, can_finish)
+    has_stopped = has_stopped & (dangerous > safe)
     # What is left of the residual is worth at least this, since curvatures are about 1.
     return Solution(step.mul_(steps), (decrease + dot(least, least) / 2) * target, has_stopped)
+
+
+def _safe_when_costly(softest: Tensor, measurable: float) -> Tensor:
+    """The softest curvature that a solver must allow for if it gives up to save its steps."""
+    return (SOFTER * softest.clamp(min=0) ** 2).clamp(min=measurable)
+
+
+def _safe_after_rounding(
+    softest: Tensor, measurable: float, eps: float, can_finish: bool
+) -> Tensor:
+    """The same for one that rounding has stopped. `can_finish`: it had several times n steps."""
+    safe = (
+        (SOFTER * softest**2).clamp(max=NEARLY_SOFT)
+        if can_finish
+        else softest.clamp(max=math.sqrt(eps))
+    )
+    return safe.where(softest > measurable, measurable)
 
 
 def _measure(

@@ -105,8 +105,9 @@ def refuse_two_readings(bounds: Any, variables: int) -> None:
     ):
         raise ValueError(
             f"bounds={bounds!r} has two readings. For a (min, max) of each variable, as in SciPy, "
-            f"write bounds=(torch.tensor([{a}, {c}]), torch.tensor([{b}, {d}])). For (lower, upper), "
-            f"write bounds=(torch.tensor([{a}, {b}]), torch.tensor([{c}, {d}])). "
+            f"write bounds=(torch.tensor([{a}, {c}]), torch.tensor([{b}, {d}])). "
+            f"For (lower, upper), write "
+            f"bounds=(torch.tensor([{a}, {b}]), torch.tensor([{c}, {d}])). "
             + see("bounds-as-pairs")
         )
 

@@ -289,6 +289,8 @@ class Verdict:
             lambda: H.diagonal()[None] if H else torch.ones_like(around.x),
             *(iterations, unit, ceiling),
             has_failed_before=around.all_rows & (ending.checked_status is not None),
+            takes_unit_steps=self.options.line_search_fn is None,
+            has_refused_a_step=ending.refused_a_step,
         )
         finding = yield from check(around, run)
         # A closure that raises at the point too has a fault, and not a small domain.
@@ -306,16 +308,11 @@ class Verdict:
         ending.checked_status, ending.loss_to_beat = STATUSES[int(code)], point.loss - fall
         ending.predicted_decrease, ending.noise, ending.verified_by = predicted, noise, "check"
         ending.without_effect = list(map(int, without_effect))
-        if self.options.line_search_fn is not None:
-            if goes_on:
-                return self._go_on(point, lowest, finding.units[0] if restarts else None)
-            self._end(ending.checked_status)
-            return Order(None if lowest is point else lowest)
-        # Unit steps are the user's to choose, so the check does not take their place.
-        if goes_on and ending.refused_a_step and point.loss - lowest.loss > noise:
-            return self._go_on(point, lowest, None)
-        self._end(Status.STALLED if goes_on and lowest is not point else ending.checked_status)
-        return Order()
+        if goes_on:
+            return self._go_on(point, lowest, finding.units[0] if restarts else None)
+        self._end(ending.checked_status)
+        # Unit steps are the user's to choose, so their run ends where they have led.
+        return Order(None if lowest is point or not self.options.line_search_fn else lowest)
 
     def _go_on(self, point: Point, lowest: Point, units: Tensor | None) -> Order:
         """From the lowest point, and with a new H if there are units for it."""
