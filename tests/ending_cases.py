@@ -297,7 +297,7 @@ for seed in range(3):
 def voxel_that_only_its_first_point_fits(dtype):
     """The amplitude grows and the lifetime falls without limit, along a curved valley."""
     y = torch.tensor([1.6, -0.2, 0.5, -1, 1, -1, 1, -1, 0.5, -1, 1, -1], dtype=dtype)
-    endings = {CONVERGED, Status.STALLED, Status.MAX_ITER}
+    endings = {CONVERGED, UNBOUNDED, Status.STALLED, Status.MAX_ITER}
     return Case(empty_voxel(y), [100, 0.08], endings, bounds=(1e-6, None))
 
 

@@ -10,7 +10,7 @@ import torch_sr1
 
 ROOT = Path(torch_sr1.__file__).parent
 MAY_IMPORT = {
-    "saved": {"method", "linear", "curvature", "problem", "report"},
+    "saved": {"method", "check", "linear", "curvature", "problem", "report"},
     "check": {"problem", "report"},
     "batch": {"check", "measure", "method", "curvature", "problem", "options", "report"},
     "measure": {"curvature", "problem"},

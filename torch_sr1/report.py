@@ -87,9 +87,9 @@ _MESSAGES = {
         "Reparametrise so that the minimum lies inside the domain, for example with exp."
     ),
     Status.UNBOUNDED: (
-        "The loss has no minimum: it keeps falling as the weights grow without limit. If the "
-        "classes are separable, add a penalty on the weights. If the loss is unbounded, check "
-        "its sign and `maximize`."
+        "The loss has no minimum this way: it keeps falling as the weights grow without limit. If "
+        "the classes are separable, add a penalty on the weights. In a curve fit, start from a "
+        "better guess or give bounds. If the loss is unbounded, check its sign and `maximize`."
     ),
     Status.STALLED: (
         "The run has stalled where the loss may still be lowered. If the model has a kink, as of "

@@ -43,6 +43,8 @@ TABLE = [
     (LARGE | {"has_scaling": False}, Status.NON_FINITE, INF, False, True),
     ({"falls_along_a_ray": True}, Status.UNBOUNDED, 0.5, False, False),
     (LARGE | {"falls_along_a_ray": True}, Status.UNBOUNDED, 3, True, False),
+    ({"is_on_an_asymptote": True}, Status.UNBOUNDED, 0.5, False, False),
+    (LARGE | {"is_on_an_asymptote": True}, FAILED, 3, True, True),
     ({"has_collapsed": True}, Status.UNBOUNDED, 0.5, False, False),
     ({"has_collapsed": True, "fall": 2.0}, FAILED, 2, False, True),
     (LARGE | {"takes_unit_steps": True}, FAILED, 3, False, False),

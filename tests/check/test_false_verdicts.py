@@ -54,7 +54,7 @@ def test_an_exact_fit_in_a_valley_converges_though_rounding_stops_the_solver(dat
 
 
 @pytest.mark.parametrize("in_a_batch", [False, True], ids=["alone", "batch"])
-def test_a_year_beside_its_square_seldom_converges_unfitted(in_a_batch):
+def test_a_year_beside_its_square_does_not_converge_unfitted(in_a_batch):
     """Its valley is 1e9 times softer than the rest, so rounding decides each run."""
     year = torch.randint(1990, 2021, (60, 600)).double()
     scores = 0.5 - ((year - 2005) / 8) ** 2
@@ -70,13 +70,14 @@ def test_a_year_beside_its_square_seldom_converges_unfitted(in_a_batch):
         converged, losses = fits.converged, fits.loss
     else:
         fits = [
-            minimize(partial(loss, X=X, y=y), start) for X, y in zip(tables, labels, strict=True)
+            minimize(partial(loss, X=X, y=y), start, precondition=False)
+            for X, y in zip(tables, labels, strict=True)
         ]
         converged, losses = map(
             torch.tensor, zip(*[(f.converged, f.loss) for f in fits], strict=True)
         )
     at_the_truth = loss(torch.ones(1), scores[..., None], labels.double())
-    assert (converged & (losses > at_the_truth + 0.01)).sum() <= 3
+    assert not (converged & (losses > at_the_truth + 0.01)).any()
 
 
 @pytest.mark.parametrize("start", [0.0, 3.0])
@@ -147,3 +148,94 @@ def test_voxels_of_noise_hardly_ever_fail_their_search():
 
     fits = minimize_batch(squares, torch.tensor([[100, 0.08]]), signals, bounds=(1e-6, None))
     assert (fits.status == Status.SEARCH_FAILED).sum() <= 4
+
+
+def alone(loss, start):
+    result = minimize(loss, start, max_iter=1000)
+    return result.status, result.x
+
+
+def in_a_batch(loss, start):
+    result = minimize_batch(lambda x: loss(x[0])[None], start[None], max_iter=1000)
+    return result.status[0], result.x[0]
+
+
+FORMS = pytest.mark.parametrize("solve", [alone, in_a_batch])
+
+
+@FORMS
+def test_the_slopes_finish_a_fit_whose_loss_has_no_digits(solve):
+    """A negative binomial of counts near a million. In float32 its loss is uncertain by tens."""
+    groups, excesses = torch.arange(16) % 2, []
+    for _ in range(10):
+        counts = torch.distributions.Gamma(20.0, 20.0).sample([16]).mul(7e5 + 3e5 * groups).round()
+
+        def loss(w, y=counts):
+            scores, y = w[0] + w[1] * groups, y.to(w)
+            return ((y + 20) * torch.logaddexp(scores, w.new_tensor(20).log()) - y * scores).sum()
+
+        first, second = (counts[groups == group].double().mean().log() for group in (0, 1))
+        status, x = solve(loss, torch.tensor([0.1, -0.1]))
+        if status is Status.PRECISION_LIMIT:
+            excesses.append(loss(x.double()) - loss(torch.stack([first, second - first])))
+    assert (len(excesses) >= 6, max(excesses) < 0.1) == (True, True)
+
+
+def squares_of(curve, t, truth):
+    y = curve(truth, t) + 0.02 * truth[0] * torch.randn_like(t)
+    return lambda p: (curve(p, t) - y).square().sum()
+
+
+@FORMS
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
+def test_a_valley_that_leads_to_infinity_is_seldom_converged(solve, dtype):
+    """With the wrong signs, a saturation curve can only tend to a straight line."""
+    t, truth = torch.linspace(0.2, 10, 40, dtype=dtype), torch.tensor([700, 0.3, 70], dtype=dtype)
+    statuses = []
+    for _ in range(8):
+        loss = squares_of(lambda p, t: p[0] * (1 - (-p[1] * t).exp()) + p[2], t, truth)
+        status, x = solve(loss, truth.new_tensor([-10, -0.1, 0]))
+        statuses += [status] * bool(loss(x) > loss(truth))
+    assert len(statuses) >= 4
+    assert statuses.count(Status.PRECISION_LIMIT) <= 2
+
+
+def test_the_parameters_that_go_to_infinity_are_named():
+    t, truth = torch.linspace(0.2, 10, 40), torch.tensor([700, 0.3, 70])
+    curves = (
+        squares_of(lambda p, t: p[0] * (1 - (-p[1] * t).exp()) + p[2], t, truth) for _ in range(8)
+    )
+    results = [minimize(loss, torch.tensor([-10, -0.1, 0])) for loss in curves]
+    named = [result.details for result in results if result.status is Status.UNBOUNDED]
+    assert len(named) >= 3
+    assert set(named) == {"growing without limit: entry 0 of params[0]"}
+
+
+@FORMS
+def test_a_minimum_that_is_merely_far_away_is_converged(solve):
+    status, x = solve(
+        lambda p: 1 + (p[0] / 1e6 - 1) ** 2 + (p[1] / p[0] - 2) ** 2, torch.ones(2).double()
+    )
+    assert (status, x[0]) == (Status.PRECISION_LIMIT, pytest.approx(1e6, rel=1e-3))
+
+
+@FORMS
+def test_a_lifetime_that_starts_far_too_short_leaves_its_plateau(solve):
+    t, truth = torch.linspace(60, 3000, 40), torch.tensor([800.0, 650, 15])
+    loss = squares_of(lambda p, t: p[0] * (-t / p[1]).exp() + p[2], t, truth)
+    status, x = solve(loss, torch.ones(3))
+    assert (status, loss(x) <= loss(truth)) == (Status.PRECISION_LIMIT, True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_network_spends_few_calls_in_the_check(seed):
+    torch.manual_seed(seed)
+    X, network = torch.randn(400, 10), nn.Sequential(nn.Linear(10, 32), nn.Tanh(), nn.Linear(32, 1))
+    y = X[:, :1].sin() + X[:, 1:2] / 2 + 0.7 * torch.randn(400, 1)
+
+    def loss():
+        decay = sum(p.square().sum() for p in network.parameters())
+        return functional.mse_loss(network(X), y) + 0.01 * decay
+
+    report = SR1CS(network.parameters()).solve(closure_for(loss))
+    assert (report.converged, report.check_evaluations <= 100) == (True, True)

@@ -23,12 +23,15 @@ def check_rows(rows: Rows, runs: Runs) -> None:
         unit=sizes.unit[:, None],
         ceiling=sizes.ceiling(points.loss)[:, None],
         has_failed_before=runs.loss_to_beat.isfinite()[:, None],
+        anchor=runs.anchor,
+        suggests_an_asymptote=runs.growth.suggests_an_asymptote()[:, None],
     )
     finding = _answered(check(around, run), rows, points)
     code, _, restarts, goes_on = (part[:, 0] for part in finding.decision)
 
-    lowest = rows.probe(points, around.lowest_x, finding.moves[:, 0])
+    lowest = rows.probe(points, finding.destination, finding.moves[:, 0])
     is_lower = lowest.loss < points.loss  # A `fun` that is random may not give that loss again.
+    is_lower |= finding.is_led_by_slopes[:, 0] & lowest.loss.isfinite()
     runs.points, runs.iterations = points.unless(is_lower, lowest), runs.iterations + is_lower
     runs.checked_code, runs.without_effect = code, finding.without_effect.sum(1)
     runs.loss_to_beat = points.loss - finding.fall_for_another_check[:, 0]

@@ -192,6 +192,7 @@ def _accept(live: Live, trial: Trial, accepts: Tensor, eps: float) -> None:
         runs.points.unless(accepts, trial.points),
         runs.iterations + accepts,
     )
+    runs.record_growth()
     remembered = rule.remembered_decrease(live.decrease, -trial.change)
     live.decrease = torch.where(accepts, remembered, live.decrease)
     live.small_steps = torch.where(accepts, (live.small_steps + 1) * is_small, live.small_steps)

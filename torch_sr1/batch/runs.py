@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from ..check.asymptote import Growth
 from ..method.noise import Sizes
 from .rows import PerRow, Points
 
@@ -28,6 +30,19 @@ class Runs(PerRow):
     loss_to_beat: Tensor
     """A row that stalls again above this loss ends with `checked_code`, and no other check."""
     loss_at_ray: Tensor
+    stages: Tensor
+    """[B, 4]: the fields of `growth`."""
+    anchor: Tensor
+    """The x at the first of its steady stages."""
+
+    @property
+    def growth(self) -> Growth[Tensor]:
+        return Growth(*self.stages.unbind(1))
+
+    def record_growth(self) -> None:
+        self.anchor = self.anchor.where(self.growth.stages[:, None] > 0, self.points.x)
+        growth = self.growth.after(self.points.x.norm(dim=1), self.points.loss)
+        self.stages = torch.stack([*vars(growth).values()], 1)
 
     def mark(self, mask: Tensor, code: int) -> None:
         self.code = self.code.masked_fill(mask, code)

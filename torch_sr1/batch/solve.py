@@ -128,8 +128,22 @@ def _started(rows: Rows, x: Tensor) -> Runs:
     scale = 1 / points.gradient.abs().amax(1, keepdim=True).clamp(min=1 / rows.limits.max)
     H = rows_innermost(torch.diag_embed(_starting_diagonals(points) * scale))
     code = torch.where(is_sound, ITERATING, code_of(Status.NON_FINITE))
-    unchecked = zeros, zeros, *torch.full_like(points.loss, torch.inf).expand(2, -1)
-    return Runs(points, H, zeros.bool(), code, zeros, points.loss, points.x, *unchecked)
+    endless = torch.full_like(points.loss, torch.inf)
+    return Runs(
+        points,
+        H,
+        is_calibrated=zeros.bool(),
+        code=code,
+        iterations=zeros,
+        first_loss=points.loss,
+        origin=points.x,
+        checked_code=zeros,
+        without_effect=zeros,
+        loss_to_beat=endless,
+        loss_at_ray=endless,
+        stages=points.loss.new_zeros(len(x), 4),
+        anchor=points.x,
+    )
 
 
 def _starting_diagonals(points: Points) -> Tensor:

@@ -40,6 +40,8 @@ class Facts(NamedTuple):
     falls_along_a_ray: Tensor
     has_collapsed: Tensor
     """Whether a likelihood's scale has shrunk onto the data."""
+    is_on_an_asymptote: Tensor
+    """Whether the parameters have been growing together for ever smaller gains."""
     has_a_point_to_move_to: Tensor
     has_failed_before: Tensor
     takes_unit_steps: Tensor
@@ -68,6 +70,7 @@ def decide(facts: Facts) -> Decision:
     is_unknown = facts.is_hidden_by_rounding & (decrease <= facts.noise)
     has_lower_point = facts.fall > facts.noise
     has_no_minimum = facts.falls_along_a_ray | (facts.has_collapsed & ~has_lower_point)
+    has_no_minimum |= facts.is_on_an_asymptote & has_passed
     gains_little = facts.fall <= WORTH_A_RESTART * facts.loss.abs()
     is_futile = facts.has_wrong_slopes & facts.has_failed_before & gains_little
     could_go_on = ~(has_passed | is_futile | has_no_minimum)

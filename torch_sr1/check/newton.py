@@ -9,7 +9,7 @@ from torch import Tensor
 from .hessian import scaled_hessian
 from .probe import CLEAR_DECREASE, Probing, Surroundings, dot, has_any
 from .scaling import Scaling
-from .solver import solve
+from .solver import NEAR_THE_NOISE, solve
 
 # The step is tried this often, each time at this share of its last length.
 TRIALS, BACKTRACK = 4, 0.25
@@ -17,9 +17,6 @@ TRIALS, BACKTRACK = 4, 0.25
 LEVEL = 1 / 16
 # How often the step is taken anew, without the parameters that a bound or a tail has stopped.
 ACTIVE_SETS = 3
-# On a tail, or between kinks, the loss falls further than predicted. So a prediction above this
-# share of the noise is put to the test.
-NEAR_THE_NOISE = 1 / 8
 # A step runs along a valley if its curvature is below this share of a single parameter's. A
 # straight step may leave such a valley before the loss has fallen by more than its noise.
 VALLEY = 1e-2

@@ -14,6 +14,8 @@ from .scaling import Scaling
 # A walk first leaves half of the distance to its goal, and then the cube of the last share, until
 # the loss changes or this share is left. The goal itself may be the end of the domain.
 NEAREST = 1e-6
+# A small parameter walks out to this multiple of itself, but not beyond the run's largest.
+FAR_OUT = 256.0
 # Enough to bisect for an edge whose width is a thousandth of its distance.
 MAX_EDGE_PROBES = 14
 # A rise is proportional to a parameter if it grows as a power of it that is this near 1. A term in
@@ -29,8 +31,12 @@ def leave_a_plateau(around: Surroundings, scaling: Scaling, wanted: Tensor) -> P
     had_lower_point = around.has_lower_point
     has_begun_elsewhere = has_any((around.origin != 0) & is_flat)
     goals = (around.origin, is_flat), (0, is_flat & has_begun_elsewhere)
-    outward = scaling.steepens & (around.gradient.sign() == -around.x.sign())
-    for goal, walks in (*goals, (REACH * around.x, outward)):
+    is_pulled_out = is_flat & (around.gradient * around.x.sign() < 0)
+    # A lifetime that is far too short has a slope, but hardly more of one a little way out.
+    far = (FAR_OUT * around.x).clamp_(-around.size, around.size)
+    is_small = is_pulled_out & (far.abs() > REACH * around.x.abs())
+    outward = (REACH * around.x, is_pulled_out & scaling.steepens), (far, is_small)
+    for goal, walks in (*goals, *outward):
         way = (goal - around.x) * walks
         yield from _walk(around, way, scaling.target, wanted & has_any(way != 0))
     return around.has_lower_point & ~had_lower_point

@@ -10,14 +10,17 @@ from typing import NamedTuple
 from torch import Tensor
 
 from . import slopes
+from .asymptote import leads_to_infinity
 from .decide import Decision, Facts, decide, passes
-from .newton import NEAR_THE_NOISE, newton_step, steps_to_bounds
+from .finish import finished_by_slopes
+from .newton import newton_step, steps_to_bounds
 from .noise import are_weights_too_large, measured_noise
 from .plateau import leave_a_plateau
-from .probe import Probing, Surroundings, largest_of
+from .probe import Probing, Surroundings, has_any, largest_of
 from .ray import has_no_minimum
 from .saddle import leave_a_saddle
 from .scaling import Scaling, measure_scaling
+from .solver import NEAR_THE_NOISE
 
 # A fall of up to this many noises may be rounding that has not been measured yet.
 DOUBTFUL_FALL = 16.0
@@ -40,6 +43,9 @@ class Run(NamedTuple):
     ceiling: Tensor
     """These two are as in `method.noise`."""
     has_failed_before: Tensor
+    anchor: Tensor
+    """[B, n]: where the run was when its gains first followed a power of the parameters' size."""
+    suggests_an_asymptote: Tensor
     takes_unit_steps: bool = False
     has_refused_a_step: bool = False
 
@@ -51,8 +57,12 @@ class Finding(NamedTuple):
     """[B, n]: the parameters that have no effect on the loss."""
     units: Tensor
     """[B, n]: the measured scaling, for a new H."""
+    destination: Tensor
+    """[B, n]"""
     moves: Tensor
-    """Whether the run is to move to the lowest point that the probes have found."""
+    """Whether the run is to move there, provided that its loss is lower."""
+    is_led_by_slopes: Tensor
+    """Whether it is to move even so, because only the slopes have the digits to tell."""
 
     @property
     def fall_for_another_check(self) -> Tensor:
@@ -82,13 +92,30 @@ def check(around: Surroundings, run: Run) -> Probing[Finding]:
             without_effect = unused.where(is_noisier, without_effect)
             units = scaling.units().where(is_noisier, units)
 
-    moves = _is_worth_moving(around, scaling, passes(facts), usual_noise)
+    moves, x = _is_worth_moving(around, scaling, passes(facts), usual_noise), around.lowest_x
+    # Where the rounding of the parameters causes the noise, the slopes can do no better.
+    is_led = wanted & passes(facts) & (facts.noise > usual_noise.maximum(scaling.rounding))
+    # A probe that is lower by less than such a noise has only been lucky.
+    moves = moves & ~is_led
+    if around.any(is_led := is_led & (facts.predicted > NEAR_THE_NOISE * usual_noise)):
+        finish = finished_by_slopes(around, scaling, run.H, run.iterations, usual_noise, is_led)
+        finished, left = yield from finish
+        is_led = has_any(finished != around.x)
+        x, moves = finished.where(is_led, x), moves | is_led
+        facts = facts._replace(
+            predicted=left.minimum(facts.predicted).where(is_led, facts.predicted)
+        )
+    # Saturated weights grow too, but the others have then reached their best values.
+    is_suspect = run.suggests_an_asymptote & passes(facts) & ~has_any(scaling.is_saturated)
+    if around.any(is_suspect := is_suspect & wanted):
+        is_suspect = yield from leads_to_infinity(around, run.anchor, is_suspect)
     facts = facts._replace(
+        is_on_an_asymptote=is_suspect,
         falls_along_a_ray=falls_along_a_ray,
         has_collapsed=has_collapsed,
         has_a_point_to_move_to=moves,
     )
-    return Finding(decide(facts), facts.noise, without_effect, units, moves)
+    return Finding(decide(facts), facts.noise, without_effect, units, x, moves, is_led)
 
 
 def _measure(
@@ -142,6 +169,7 @@ def _measure(
         has_left_a_plateau=has_left_a_plateau,
         falls_along_a_ray=around.no_rows,
         has_collapsed=around.no_rows,
+        is_on_an_asymptote=around.no_rows,
         has_a_point_to_move_to=around.no_rows,
         has_failed_before=run.has_failed_before,
         takes_unit_steps=around.all_rows & run.takes_unit_steps,

@@ -28,9 +28,11 @@ SOFT_BESIDE_SATURATION = 4e-5
 FIRST_STEPS, STEPS_PER_PARAMETER, MAX_STEPS = 10, 4, 600
 # Their steps have become costly beyond both this number and this share of the run's iterations.
 GRANTED_STEPS, SHARE_OF_ITERATIONS = 50, 1 / 3
-# With more parameters than MAX_STEPS, the solver seldom converges. But by the time its steps are
-# costly, any narrow valley has begun to show. So it then gives up, unless the residual could hide a
-# decrease at this multiple of the square of the least curvature that it has seen.
+# With more parameters than this, the solver takes hundreds of steps. But by the time its
+# steps are costly, any narrow valley has begun to show, so it may then give up.
+LARGE = 100
+# It goes on if the residual could hide a decrease at this multiple of the square of the least
+# curvature that it has seen.
 SOFTER = 10.0
 # A curvature below this many roundings cannot be measured. A solver that has reached one has
 # finished if its residual is safe there, since no more steps could show a softer direction.
@@ -40,6 +42,9 @@ SOFT_ROUNDINGS = 8
 NEARLY_SOFT = 100 * SOFT
 # The solver stops at a decrease of the target or of this many noises, which fails the check anyway.
 CLEAR_FAILURE = 400.0
+# On a tail, or between kinks, the loss falls further than predicted. So a prediction above this
+# share of the noise is put to the test.
+NEAR_THE_NOISE = 1 / 8
 # If conjugate gradients stop before they converge, their predicted decrease is multiplied by this.
 UNFINISHED = 10
 # How often a soft direction is measured again, each time as much farther as the reach allows.
@@ -66,7 +71,8 @@ def solve(
     around, steps, target = hessian.around, hessian.steps, hessian.target
 
     most, count = min(FIRST_STEPS + STEPS_PER_PARAMETER * steps.shape[1], MAX_STEPS), 0
-    is_large, can_finish = steps.shape[1] > MAX_STEPS, most < MAX_STEPS
+    is_large = steps.shape[1] > LARGE
+    can_finish = not is_large
     budget = (SHARE_OF_ITERATIONS * iterations).clamp(min=GRANTED_STEPS).clamp(max=most)
 
     def preconditioned(residual: Tensor) -> Tensor:
@@ -74,9 +80,10 @@ def solve(
         z = H((residual / steps).mul_(root).nan_to_num_(0, 0, 0))
         z = z.mul_(root).div_(steps).nan_to_num_(0, 0, 0)
         # Unit steps may have left H indefinite. Beside saturated weights, it would lead into the
-        # flattest directions, where the products are mostly error. It may also be what has
-        # kept half of the budget from being enough.
-        helps = (dot(z, residual) > 0) & ~is_saturated & (count < budget / 2)
+        # flattest directions, where the products are mostly error.
+        helps = (dot(z, residual) > 0) & ~is_saturated
+        # A small problem's solver can finish without H, which may be what has been holding it up.
+        helps &= (count < budget / 2) | is_large
         return z.mul_(helps).add_(residual, alpha=SHARE_OF_SCALING)
 
     solver = ConjugateGradients((around.gradient * steps).div_(-target), preconditioned)
@@ -86,6 +93,7 @@ def solve(
     first = usual = torch.where(is_saturated, SATURATED_PROBE, 1.0).to(target)
     enough, softest = (CLEAR_FAILURE * around.noise / target).clamp(max=1), torch.ones_like(target)
     has_stopped, measurable = around.no_rows, SOFT_ROUNDINGS * around.eps
+    has_run_out = around.no_rows
     for count in range(most + 1):
         soft = torch.where(is_saturated & (count >= FIRST_STEPS), SOFT_BESIDE_SATURATION, SOFT)
         # Along a curvature below this, the residual would hide more than the noise.
@@ -97,7 +105,7 @@ def solve(
             gives_up = wanted & ((is_too_costly & is_safe) | (count == most))
             decrease, wanted = decrease.where(~gives_up, decrease * UNFINISHED), wanted & ~gives_up
             # Only rounding keeps a solver from converging in several times n steps.
-            has_stopped = has_stopped | (gives_up & can_finish)
+            has_run_out = has_run_out | (gives_up & can_finish)
         if not around.any(wanted):
             break
         descent = dot(solver.residual, solver.direction)
@@ -120,7 +128,9 @@ def solve(
         del product  # It would add to the peak during the next probe.
         least = _shortest_mixture(least, solver.residual)
     safe = _safe_after_rounding(softest, measurable, around.eps, can_finish)
-    has_stopped = has_stopped & (dangerous > safe)
+    # A decrease near the noise along a curvature that is mostly rounding may really be any size.
+    is_unsure = (softest <= measurable) & (decrease * target > NEAR_THE_NOISE * around.noise)
+    has_stopped = has_run_out | (is_unsure & can_finish) | (has_stopped & (dangerous > safe))
     # What is left of the residual is worth at least this, since curvatures are about 1.
     return Solution(step.mul_(steps), (decrease + dot(least, least) / 2) * target, has_stopped)
 

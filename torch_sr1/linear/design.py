@@ -60,10 +60,14 @@ class Dense:
         out[:, columns].add_(self._X.index_select(0, picked), alpha=factor)
 
     def mean_and_variance(self, count: int) -> tuple[Tensor, Tensor]:
-        """Of each column, from about `count` evenly spaced rows."""
+        """Of each column, from about `count` evenly spaced rows if they show every column."""
         X = self._X[:: math.ceil(self.rows / count)]
         mean = X.mean(0)
-        return mean, (X - mean).square_().mean(0)
+        variance = (X - mean).square_().mean(0)
+        # A rare column that those rows miss would get no damping, and its weight could run away.
+        if len(X) < self.rows and (variance == 0).any():
+            return self.mean_and_variance(self.rows)
+        return mean, variance
 
 
 class Constant:

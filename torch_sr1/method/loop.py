@@ -10,7 +10,7 @@ from ..curvature.start import Seed, Units
 from ..linear.refusal import Refusal
 from ..linear.schedule import Preconditioner
 from ..options import Options
-from ..problem.advice import settings_that_cost_digits, where_without_effect
+from ..problem.advice import settings_that_cost_digits, where_without_effect, which_are_largest
 from ..problem.objective import Objective, Point
 from ..report import CONVERGED, Report, Status
 from .direction.descent import Descent
@@ -211,6 +211,8 @@ class Loop:
         details = []
         if any(without_effect):
             details.append(where_without_effect(self._objective.flat, without_effect))
+        if status is Status.UNBOUNDED and self._state.point.x_norm > self._state.noise.start.x_norm:
+            details.append(which_are_largest(self._objective.flat, self._state.point.x))
         if status in (Status.SEARCH_FAILED, Status.STALLED):
             details += settings_that_cost_digits(
                 self._objective.flat, self._objective.closure.in_autocast

@@ -15,6 +15,8 @@ from .parameters import FlatParameters
 _LIBRARIES = ("torch_sr1", "torch", "scipy", "contextlib")
 # A report names at most this many parameters, so that a large model's still fits a screen.
 MOST_PLACES = 20
+# Parameters that run away together stay within about this share of each other.
+NEAR_THE_LARGEST = 0.1
 
 
 def see(section: str) -> str:
@@ -27,6 +29,20 @@ def where_without_effect(flat: FlatParameters, counts: list[int]) -> str:
     places = [f"{count} of {size} in params[{index}]" for index, count, size in found if count]
     more = ", and more" * (len(places) > MOST_PLACES)
     return f"without effect: {', '.join(places[:MOST_PLACES])}{more}"
+
+
+def which_are_largest(flat: FlatParameters, x: torch.Tensor) -> str:
+    """For a run without a minimum. Each entry is counted within its flattened parameter."""
+    largest = (x.abs() >= NEAR_THE_LARGEST * x.abs().max()).nonzero()[: MOST_PLACES + 1, 0].tolist()
+    places = [
+        f"entry {entry - part.start} of params[{index}]"
+        for entry in largest[:MOST_PLACES]
+        for index, part in zip(flat.indices, flat.parts, strict=True)
+        if part.start <= entry < part.stop
+    ]
+    return (
+        f"growing without limit: {', '.join(places)}{', and more' * (len(largest) > MOST_PLACES)}"
+    )
 
 
 def settings_that_cost_digits(flat: FlatParameters, in_autocast: bool) -> Iterator[str]:

@@ -8,6 +8,7 @@ only a new number here: no format, migration or fixture.
 from collections.abc import Mapping
 from typing import Any
 
+from ..check.asymptote import Growth
 from ..linear.bound import Convexity
 from ..method.state import State
 from ..method.stopping.inquiry import Inquiry
@@ -60,6 +61,8 @@ def _schema(n: int) -> Record:
         convexity=Nullable(
             Record(Convexity, scales=tensor(n), rounding=NUMBER, order=Nullable(INDICES))
         ),
+        growth=Record(Growth, **dict.fromkeys(("size", "loss", "gain", "stages"), NUMBER)),
+        anchor=Nullable(vector),
         bounds=[NUMBER],
         verified_by=PLAIN,
     )

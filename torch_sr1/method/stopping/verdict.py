@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...check.asymptote import Growth
 from ...check.decide import STATUSES
 from ...check.probe import Probing
 from ...check.ray import has_no_minimum, looks_like_a_tail
@@ -76,6 +77,9 @@ class Ending:
     refused_a_step: bool = False
     """Whether the check was called because a step would have grown the parameters for no gain."""
     loss_at_ray: float = math.inf
+    growth: Growth[float] = field(default_factory=lambda: Growth(0.0, 0.0, math.inf, 0.0))
+    anchor: Tensor | None = None
+    """The x at the first of the steady stages of `growth`."""
     convexity: Convexity | None = None
     """What is known of this objective, if it is a convex linear model with a ridge."""
     bounds: list[float] = field(default_factory=list)
@@ -165,6 +169,7 @@ class Verdict:
         stall, point, options = self.ending.stall, step.accepted, self.options
         moved_x, eager = self._moved_x(step, pair.length), options.tolerance_change is None
         stall.record_step(point, step.change, step.trials, moved_x, self.noise, eager)
+        self._record_growth(point)
         stall.steps_in_place = 0 if has_moved else stall.steps_in_place + 1
         if options.line_search_fn:
             learned = update.rank > 0 or update.tau > 1
@@ -186,6 +191,12 @@ class Verdict:
             self._enter(Stage.RESCALING)
         elif self._is_ray_due(point) and looks_like_a_tail(step.point.loss, pair.radial_slope):
             self._enter(Stage.RAY)
+
+    def _record_growth(self, point: Point) -> None:
+        ending, had_stages = self.ending, self.ending.growth.stages > 0
+        ending.growth = ending.growth.after(point.x_norm, point.loss)
+        if not (had_stages and ending.growth.stages):
+            ending.anchor = point.x if ending.growth.stages else None
 
     def on_detour(self, point: Point) -> None:
         """The run has moved, but not by a step that H could learn from."""
@@ -265,7 +276,8 @@ class Verdict:
             return Order()
         # A closure that is random may not give the lower loss again.
         visited = inquiry.visited
-        is_lower = visited and visited.loss < point.loss
+        is_led = visited is not None and self.objective.any(finding.is_led_by_slopes)
+        is_lower = visited and (visited.loss < point.loss or is_led)
         has_moved = visited and is_lower and not self.objective.have_same_parameters(visited, point)
         lowest = visited if visited and has_moved else point
         if stage is Stage.CHECK:
@@ -289,13 +301,15 @@ class Verdict:
             lambda: H.diagonal()[None] if H else torch.ones_like(around.x),
             *(iterations, unit, ceiling),
             has_failed_before=around.all_rows & (ending.checked_status is not None),
+            anchor=around.x if ending.anchor is None else ending.anchor[None],
+            suggests_an_asymptote=around.all_rows & ending.growth.suggests_an_asymptote(),
             takes_unit_steps=self.options.line_search_fn is None,
             has_refused_a_step=ending.refused_a_step,
         )
         finding = yield from check(around, run)
         # A closure that raises at the point too has a fault, and not a small domain.
         if around.any(finding.moves | around.has_left_the_domain):
-            yield Visit(around.lowest_x.where(finding.moves, around.x), around.all_rows)
+            yield Visit(finding.destination.where(finding.moves, around.x), around.all_rows)
         return finding
 
     def _on_check(self, point: Point, finding: Finding, lowest: Point) -> Order:

@@ -1,0 +1,80 @@
+"""Whether a run has been following a valley that leads to infinity.
+
+A saturation curve becomes a straight line as its amplitude grows and its rate falls. The loss then
+nears its infimum as a power of the parameters' size, so each doubling gains a steady share of what
+the last one did. Towards a minimum the gains grow instead, and on an exponential tail they vanish.
+No probe near the point can tell, because the valley is curved and its slope is below the noise.
+So the run's gains raise the suspicion, and probes along its way confirm it.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from .probe import Evidence, Probing, Surroundings
+
+# The gain is taken whenever the parameters' norm has grown by this factor.
+STAGE = 2.0
+# A loss like 1 / size or 1 / size^2 gains a half or a quarter of the last stage. A run does not
+# keep to the valley's floor, so the share may be anywhere between these.
+LEAST_SHARE, MOST_SHARE = 0.1, 1.5
+# This many such stages in a row make an asymptote,
+STAGES = 3
+# if the last has gained less than this share of the loss.
+SMALL_GAIN = 0.01
+# A convex loss with a minimum at the point rises beyond it by at least this share of what it has
+# fallen over the same distance. A parabola rises by all of it.
+LEAST_RISE = 0.1
+
+Number = TypeVar("Number", float, Tensor)
+
+
+@dataclass
+class Growth(Generic[Number]):
+    """For one run's numbers, or for a batch's tensors."""
+
+    size: Number
+    loss: Number
+    """These two are those at the beginning of the present stage."""
+    gain: Number
+    """The last stage's, for each factor of e. It is infinite before the first."""
+    stages: Number
+
+    def after(self, size: Number, loss: Number) -> "Growth[Number]":
+        begins = (self.size == 0) | (size < self.size / STAGE)
+        ends = (self.size > 0) & (size >= STAGE * self.size)
+        ratio = _where(ends, size, STAGE) / _where(ends, self.size, 1.0)
+        gain = (self.loss - loss) / (ratio.log() if isinstance(ratio, Tensor) else math.log(ratio))
+        is_steady = (LEAST_SHARE * self.gain < gain) & (gain < MOST_SHARE * self.gain)
+        return Growth(
+            _where(begins | ends, size, self.size),
+            _where(begins | ends, loss, self.loss),
+            _where(ends, gain, _where(begins, math.inf, self.gain)),
+            _where(ends, (self.stages + 1) * is_steady, _where(begins, 0.0, self.stages)),
+        )
+
+    def suggests_an_asymptote(self) -> Any:
+        return (self.stages >= STAGES) & (self.gain <= SMALL_GAIN * abs(self.loss))
+
+
+def leads_to_infinity(around: Surroundings, anchor: Tensor, wanted: Tensor) -> Probing[Tensor]:
+    """Unless the loss is a bowl along the chord from `anchor`, where the steady gains began.
+
+    Columns of unlike sizes are fitted one after the other, which can give steady gains too.
+    """
+    changes = []
+    for share in (1.0, 0.5, -1.0):
+        probe = yield from around.probe(share * (anchor - around.x), wanted, Evidence.NEVER)
+        changes.append(probe.change)
+    back, halfway, beyond = changes
+    is_curved, is_open = halfway > back / 2 + around.noise, beyond < LEAST_RISE * back
+    return wanted & (back > around.noise) & (is_curved | is_open)
+
+
+def _where(condition: Any, one: Any, other: Any) -> Any:
+    if isinstance(condition, Tensor):
+        return torch.where(condition, one, other)
+    return one if condition else other
