@@ -173,8 +173,11 @@ def curved_valley_that_float32_cannot_follow(dtype):
     def fun(x):
         return 1 + 1e7 * (x[1] - x[0] ** 2) ** 2 + 1e-3 * (x[0] - 3) ** 2
 
-    endings = {CONVERGED, Status.STALLED, Status.MAX_ITER}
-    return Case(fun, [1, 1], endings)
+    if dtype is torch.float64:
+        return Case(fun, [1, 1], {CONVERGED, Status.STALLED, Status.MAX_ITER}, loss=1)
+    # No straight step gains a noise here, so the run must end at once. That it may be called
+    # converged is the fault which `test_a_curved_valley_is_followed_to_its_floor` expects.
+    return Case(fun, [1, 1], {CONVERGED, Status.STALLED}, x=[1, 1])
 
 
 # Plateaus.
@@ -298,7 +301,8 @@ def voxel_that_only_its_first_point_fits(dtype):
     """The amplitude grows and the lifetime falls without limit, along a curved valley."""
     y = torch.tensor([1.6, -0.2, 0.5, -1, 1, -1, 1, -1, 0.5, -1, 1, -1], dtype=dtype)
     endings = {CONVERGED, UNBOUNDED, Status.STALLED, Status.MAX_ITER}
-    return Case(empty_voxel(y), [100, 0.08], endings, bounds=(1e-6, None))
+    infimum = y[1:].double().square().sum().item()
+    return Case(empty_voxel(y), [100, 0.08], endings, loss=infimum, noises=10, bounds=(1e-6, None))
 
 
 # Losses without a minimum, and some that only look so.

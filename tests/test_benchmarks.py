@@ -50,7 +50,7 @@ def test_logistic_regression_within_its_evaluations(data, name, measured, paper)
     assert case.run(sr1cs(L=case.problem.smoothness(), M=1.0, precondition=False), paper).reached
 
 
-@pytest.mark.parametrize(("name", "limit"), list(zip(l1.DATA_SETS, (35, 45, 55, 90), strict=True)))
+@pytest.mark.parametrize(("name", "limit"), list(zip(l1.DATA_SETS, (30, 45, 54, 54), strict=True)))
 def test_logistic_regression_from_its_rows_within_its_evaluations(data, name, limit):
     case = Case(data, name)
     L, case.problem = case.problem.smoothness(), case.dense_problem()

@@ -113,8 +113,8 @@ def test_a_typed_regression_is_solved(form, seed, index, dtype):
 def test_typed_curve_fits_get_true_verdicts(form):
     fits = [fit.to(dtype) for fit in islice(curve_fits(7), 0, None, 9) for dtype in X_TOLERANCE]
     outcomes = [judge(fit, TYPED_FORMS[form](fit)) for fit in fits]
-    assert sum(outcome.falsely_converged + outcome.falsely_failed for outcome in outcomes) <= 2
-    assert sum(outcome.solved for outcome in outcomes) >= 0.8 * len(fits)
+    assert sum(outcome.falsely_converged + outcome.falsely_failed for outcome in outcomes) <= 1
+    assert sum(outcome.solved for outcome in outcomes) >= 0.9 * len(fits)
 
 
 # Fits that stray onto a plateau, by what leads them off it: a seed, and an index among its fits.

@@ -145,4 +145,4 @@ def test_torchs_default_device_plays_no_part(jac):
 def test_a_coarse_step_gives_no_false_success(name, step):
     for fun in (rosen, lambda x: 1 + np.sum((x - 1) ** 2)):
         result = scipy.optimize.minimize(fun, [-1.2, 1], method=scipy_method, options={name: step})
-        assert not result.success or result.fun - fun(np.ones(2)) < 1e-6
+        assert (result.success, result.fun - fun(np.ones(2)) < 1e-6) == (True, True)

@@ -256,7 +256,9 @@ def test_a_kink_is_not_converged_above_the_minimum(start, dtype, make, n):  # no
     loss, least = make(X, X[:, 0] - X[:, 1] + torch.randn(60))
     job = start(loss, torch.zeros(n, dtype=dtype), max_eval=500)
     report = job.solve()
-    assert not report.converged or loss(job.x.double()) <= least + 2 * report.noise
+    assert loss(job.x.double()) <= least + (2 * report.noise if report.converged else 0.01 * least)
+    # Float64 cannot come within its noise of a kink's minimum in so few calls.
+    assert not (report.converged and dtype is torch.float64)
 
 
 @pytest.mark.parametrize(("dtype", "mean"), [(torch.float32, 100), (torch.float64, 1e4)])
@@ -339,7 +341,7 @@ def test_raw_pixels_do_not_converge_before_the_biases_have_moved(data):
         return nn.functional.cross_entropy(model(pixels.float()), labels) + penalty
 
     report = with_papers_correction(list(model.parameters()), closure_for(loss))
-    assert not report.converged or report.loss == pytest.approx(2.693e-5, rel=2e-3)  # In float64.
+    assert report.loss == pytest.approx(2.693e-5, rel=2e-3)  # In float64.
 
 
 def test_a_step_in_the_loss_is_not_measured_as_noise():

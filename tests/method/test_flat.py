@@ -44,7 +44,7 @@ def test_softmax_weights_of_rare_levels_stay_small():
         FlatFit(Design("rare levels", "softmax", torch.float64, 328, s)) for s in range(9000, 9009)
     ]
     largest = sorted(judge(fit, METHODS["SR1CS"], fit.model()).largest_weight for fit in fits)
-    assert largest[len(largest) // 2] < 150
+    assert largest[len(largest) // 2] < 60
 
 
 @pytest.mark.parametrize("table", PUBLIC)

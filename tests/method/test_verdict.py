@@ -39,13 +39,18 @@ def test_unscaled_fits_are_solved(design):
     assert fit.gap(model) <= TOLERANCE[design.dtype]
 
 
-@pytest.mark.parametrize("design", list(designs(seed=8, sizes=(8,)))[::5], ids=lambda d: str(d[:5]))
-def test_no_form_of_the_method_converges_falsely(design, correction, storage):
-    fit = UnscaledFit(design)
-    model = fit.model()
-    optimizer = SR1CS(model.parameters(), **correction, **storage)
-    report = optimizer.solve(closure_for(lambda: fit.loss(model)), max_iter=600)
-    assert not report.converged or fit.gap(model) <= TOLERANCE[design.dtype]
+@pytest.mark.parametrize("precondition", [True, False])
+def test_no_form_of_the_method_converges_falsely(correction, storage, precondition):
+    """Without the preconditioner these runs stall early, so the check must catch them."""
+    gaps = []
+    for design in (tried := list(designs(seed=8, sizes=(8,)))[::5]):
+        fit = UnscaledFit(design)
+        model = fit.model()
+        optimizer = SR1CS(model.parameters(), precondition=precondition, **correction, **storage)
+        if optimizer.solve(closure_for(lambda f=fit, m=model: f.loss(m)), max_iter=600).converged:
+            gaps.append(fit.gap(model) / TOLERANCE[design.dtype])
+    assert max(gaps) <= 1
+    assert len(gaps) >= (0.6 if "history_size" in storage else 0.9) * len(tried)
 
 
 @pytest.mark.parametrize("noise_columns", [0, 140])
