@@ -63,6 +63,15 @@ def test_softmax_regression_with_hundreds_of_saturated_weights(data, seed):
     assert report.evaluations < 1000
 
 
+@pytest.mark.parametrize(("dtype", "seed"), [(torch.float32, 469730), (torch.float64, 335601)])
+@pytest.mark.parametrize("method", ["SR1CS", "SR1CS(L=number, M=1.0)"])
+def test_a_saturated_column_does_not_shift_all_classes_without_limit(data, dtype, seed, method):
+    fit = FlatFit(Design("w8a", "softmax", dtype, 1000, seed), data)
+    model = fit.model()
+    assert METHODS[method](list(model.parameters()), closure_for(lambda: fit.loss(model)))
+    assert model.weight.abs().max() < 1e7
+
+
 def test_such_fits_end_soon_after_the_loss_is_within_its_noise():
     fits = [FlatFit(d) for d in designs(tables=GENERATED) if d.dtype == torch.float32][::2]
     slow = [not judge(fit, METHODS["SR1CS"], fit.model()).ends_soon for fit in fits]

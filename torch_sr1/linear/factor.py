@@ -112,7 +112,9 @@ def blocks_of(hessian: Blockwise, form: Form, order: Tensor) -> Blocks | None:
 
     shift = None
     if hessian.ignores_shift:
-        typical = torch.cat([uncentred, totals.sum(0)])[: order.shape[1]] / outputs
+        # A column whose rows are all saturated has no curvature but the damping.
+        damped = uncentred / outputs + hessian.damping
+        typical = torch.cat([damped, totals.mean(0)])[: order.shape[1]]
         ridges = hessian.penalty.mean(0)
         least = ridges.maximum(LEAST_SHIFT * math.sqrt(hessian.eps) * typical)
         # The loss is flat that way but for a penalty. Without one, any modest size will do.
