@@ -20,6 +20,8 @@ MAX_STEP_FACTOR, BLIND_FACTOR = 1e8, 1e4
 MAX_STEP_TRIALS = 12
 # A difference whose second-order term is above this share of the first shows no Hessian.
 MOST_NONLINEAR = 0.5
+# The loss is flat on one side if the gradient changes there by less than this share of the mean.
+FLAT_SIDE = 1e-3
 # A move that is too long to be linear is made this much shorter, at most this often.
 SHORTENING, MAX_SHORTENINGS = 8.0, 4
 # The shortest move of x that shows a curvature, in its roundings.
@@ -78,6 +80,9 @@ def _along_parameter(
     """The difference along one parameter, and whether it shows a curvature that can be trusted."""
     move, difference = _step_of(around, index, target, wanted)
     was_shortened = torch.zeros_like(wanted)
+    # Far out on a tail, a shorter move would show only the gradient's rounding.
+    second_over_first = (difference.second_order / difference.product)[:, index].abs()
+    is_flat_on_one_side = (second_over_first - 1).abs() < FLAT_SIDE
     for count in range(MAX_SHORTENINGS + 1):
         taken, product, second_order = (part[:, index] for part in difference)
         nonlinearity = (second_order / product).abs()
@@ -90,7 +95,7 @@ def _along_parameter(
     # change its curvature by as much as the curvature itself.
     newton_step = around.gradient[:, index] * taken / product
     is_on_a_tail = was_shortened & (2 * nonlinearity * (newton_step / taken).abs() > MOST_NONLINEAR)
-    return difference, (nonlinearity < MOST_NONLINEAR) & ~is_on_a_tail
+    return difference, (nonlinearity < MOST_NONLINEAR) & ~(is_on_a_tail | is_flat_on_one_side)
 
 
 def _step_of(
