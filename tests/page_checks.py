@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 import torch
 
-from torch_sr1 import Status
+from torch_sr1 import SR1CS, Status
 
 from .helpers import assert_near
 
 
 def readme_page(optimizer, report, **_):
     assert report.converged and optimizer.report.converged
-    assert report.rank_one_updates > 0
+    assert optimizer.report.rank_one_updates > 0
     assert report.loss == pytest.approx(optimizer.report.loss, abs=report.noise)
 
 
@@ -62,22 +62,30 @@ def logistic_regression_page(
     *determined, rare = with_rare.weight[0].tolist()
     assert determined == pytest.approx([-1.39, -0.379, -144], rel=4e-3)
     assert 15 < rare < 60
-    with pytest.raises(ValueError, match=r"Undetermined: parameter 0 at \[0, 3\]\."):
-        optimizer.covariance(closure)
+    # Where that weight stops depends on the start and on rounding.
+    for _ in range(20):
+        with pytest.raises(ValueError, match=r"Undetermined: parameter 0 at \[0, 3\]\."):
+            optimizer.covariance(closure)
+        with_rare.reset_parameters()
+        (optimizer := SR1CS(with_rare.parameters())).solve(closure)
 
 
-def _softmax_recipes(probed, held_out, best, stopped, loss_on, **_):
-    assert probed.converged
-    assert min(held_out, key=held_out.get) == 1e-4
+def _softmax_recipes(best, stopped, loss_on, **_):
     assert (stopped.status, stopped.iterations) == (Status.CALLBACK, best["at"] + 5)
     assert best["at"] < 20
     assert loss_on(slice(500, None)) == best["loss"]
 
 
-def frameworks_page(inputs, targets, net, network, chunked, optimizer, resumed, **_):
+def linear_models_page(sweep, chunked, text, ratings, **_):
+    for report in (*sweep.values(), chunked, text, ratings):
+        assert (report.converged, report.preconditioned) == (True, True)
+    assert chunked.loss == pytest.approx(sweep[1e-4].loss, abs=chunked.noise)
+    assert (text.preconditioner, text.verified_by) == ("a diagonal", "bound")
+
+
+def frameworks_page(inputs, targets, net, network, optimizer, resumed, **_):
     assert_near(net.module_.weight, 1, 1e-4)
     assert torch.nn.functional.mse_loss(network.eval()(inputs), targets) < 1e-3
-    assert chunked.converged
     assert torch.equal(resumed.inverse_hessian(), optimizer.inverse_hessian())
 
 
