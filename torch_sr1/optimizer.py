@@ -29,13 +29,7 @@ from .options import (
     read_options,
 )
 from .problem.advice import see
-from .problem.bounds import (
-    are_equal,
-    named_parameters,
-    plain_bounds,
-    refuse_two_readings,
-    variables_in,
-)
+from .problem.bounds import are_equal, named_parameters, plain_bounds, refuse_two_readings
 from .problem.closure import Function, uncompiled
 from .problem.group_options import PLAIN_FORM_OF, FlatOptions, plain_sides
 from .problem.objective import Objective
@@ -151,7 +145,7 @@ class SR1CS(torch.optim.Optimizer):
         defaults = {name: check_option(name, arguments[name]) for name in OPTION_NAMES}
         super().__init__(params, defaults | {"bounds": plain_bounds(bounds), "l1": plain_l1(l1)})
         self._constructed = True
-        refuse_two_readings(bounds, variables_in(self.param_groups))
+        refuse_two_readings(bounds, self.param_groups)
         setting = self._setting()
         if isinstance(setting.options.L, Tensor):
             factors_of(setting.options.L, setting.flat.like)  # Refuses a bad L at once.
@@ -278,7 +272,7 @@ class SR1CS(torch.optim.Optimizer):
             self._drop_repeats(param_group, own)
         super().add_param_group(param_group)
         try:
-            refuse_two_readings(bounds, variables_in(self.param_groups[count:]))
+            refuse_two_readings(bounds, self.param_groups[count:])
             if self._constructed:
                 self._setting()
         except ValueError:

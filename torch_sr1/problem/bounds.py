@@ -43,7 +43,7 @@ def read_box(groups: Sequence[Mapping[str, Any]], flat: FlatParameters) -> Box |
     if all(group.get("bounds") is None for group in groups):
         return None
     for group in groups:
-        refuse_two_readings(group.get("bounds"), variables_in([group]))
+        refuse_two_readings(group.get("bounds"), [group])
     sides = [
         _sides_of(p, plain_bounds(group.get("bounds")) or (None, None), name, flat)
         for group, name, p in named_parameters(groups)
@@ -52,10 +52,6 @@ def read_box(groups: Sequence[Mapping[str, Any]], flat: FlatParameters) -> Box |
         return None
     box = Box(*(torch.cat(side).to(flat.like) for side in zip(*sides, strict=True)))
     return box if box.lower.isfinite().any() or box.upper.isfinite().any() else None
-
-
-def variables_in(groups: Sequence[Mapping[str, Any]]) -> int:
-    return sum(p.numel() for _, _, p in named_parameters(groups))
 
 
 def named_parameters(
@@ -86,23 +82,21 @@ def spread_over(p: Tensor, value: float | Tensor, option: str, name: str) -> Ten
         ) from None
 
 
-def refuse_two_readings(bounds: Any, variables: int) -> None:
+def refuse_two_readings(bounds: Any, groups: Sequence[Mapping[str, Any]]) -> None:
     """For two variables, two pairs of numbers may be a range for each, as in SciPy."""
     pairs = bounds if isinstance(bounds, tuple | list) else ()
     numbers = [
         v for pair in pairs if isinstance(pair, tuple | list) and len(pair) == 2 for v in pair
     ]
-    if not (variables == len(pairs) == 2 and len(numbers) == 4):
+    if (len(pairs), len(numbers)) != (2, 4):
+        return
+    if sum(p.numel() for _, _, p in named_parameters(groups)) != 2:
         return
     a, b, c, d = numbers
-    if (
-        all(isinstance(v, Real) for v in numbers)
-        and a < b
-        and c < d
-        and a <= c
-        and b <= d
-        and b != c
-    ):
+    if not all(isinstance(v, Real) for v in numbers):
+        return
+    are_ranges, are_sides = a < b and c < d, a <= c and b <= d
+    if are_ranges and are_sides and b != c:
         raise ValueError(
             f"bounds={bounds!r} has two readings. For a (min, max) of each variable, as in SciPy, "
             f"write bounds=(torch.tensor([{a}, {c}]), torch.tensor([{b}, {d}])). "
