@@ -43,9 +43,8 @@ def _no_check(around, run):
     """Takes any stall for convergence."""
     yield from ()
     zero, no = around.zeros, around.no_rows
-    return Finding(
-        Decision(zero + code_of(Status.PRECISION_LIMIT), zero, no, no), zero, 0 * around.x, zero, no
-    )
+    decision = Decision(zero + code_of(Status.PRECISION_LIMIT), zero, no, no)
+    return Finding(decision, zero, 0 * around.x, zero, around.x, no, no)
 
 
 VARIANTS = {

@@ -14,7 +14,7 @@ from .helpers import assert_near
 
 def readme_page(optimizer, report, **_):
     assert report.converged and optimizer.report.converged
-    assert optimizer.report.rank_one_updates > 0
+    assert report.preconditioned and optimizer.report.preconditioned
     assert report.loss == pytest.approx(optimizer.report.loss, abs=report.noise)
 
 

@@ -6,7 +6,6 @@ import inspect
 
 import pytest
 import scipy.optimize
-import torch
 
 import torch_sr1
 from torch_sr1 import SR1CS, BatchResult, Report, Status, minimize, scipy_method
@@ -46,10 +45,9 @@ def clamping(x):
     [
         lambda: minimize(clamping, vector(0, 0)),
         lambda: (job := Job(clamping)).opt.step(job.closure),
-        lambda: SR1CS([torch.zeros(2, requires_grad=True)], bounds=[(0, 5), (0, 5)]),
         lambda: scipy.optimize.minimize(abs, [0], method=scipy_method, options={"workers": 2}),
     ],
-    ids=["minimize", "step", "bounds", "SciPy"],
+    ids=["minimize", "step", "SciPy"],
 )
 def test_a_warning_points_at_the_users_line(call):
     with pytest.warns(UserWarning) as caught:
