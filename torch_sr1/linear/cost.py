@@ -58,6 +58,9 @@ STEPS_PER_CALL = 4
 PAYBACK = 2
 # Several whole blocks save few calls over one basis, so they may cost only this many calls more.
 WHOLE_OVER_BASIS = 3.0
+# But up to this many cost at most twice as much. Without a ridge they halve the calls, since each
+# class saturates in columns of its own.
+FEW_OUTPUTS = 4
 # At its peak, a build holds this many copies of its matrices.
 COPIES = 5
 # With bounds or l1, a step solves this many times with the part of H that is held on them.
@@ -109,7 +112,8 @@ def choices(
         return Choice(form, c, sample / max(1, size.rows), (passes + work) / call)
 
     whole, basis = (choice(form, columns.weights) for form in (Form.WHOLE, Form.BASIS))
-    found = [whole] if outputs == 1 or whole.work <= basis.work + WHOLE_OVER_BASIS else []
+    is_worth_it = outputs <= FEW_OUTPUTS or whole.work <= basis.work + WHOLE_OVER_BASIS
+    found = [whole] if is_worth_it else []
     found += [basis] if outputs > 1 else []
     if 1 < columns.dense < columns.weights:
         found.append(choice(Form.BASIS, columns.dense))
