@@ -145,7 +145,7 @@ class SR1CS(torch.optim.Optimizer):
         defaults = {name: check_option(name, arguments[name]) for name in OPTION_NAMES}
         super().__init__(params, defaults | {"bounds": plain_bounds(bounds), "l1": plain_l1(l1)})
         self._constructed = True
-        refuse_two_readings(bounds, self.param_groups)
+        refuse_two_readings(bounds, (p for _, _, p in named_parameters(self.param_groups)))
         setting = self._setting()
         if isinstance(setting.options.L, Tensor):
             factors_of(setting.options.L, setting.flat.like)  # Refuses a bad L at once.
@@ -272,7 +272,8 @@ class SR1CS(torch.optim.Optimizer):
             self._drop_repeats(param_group, own)
         super().add_param_group(param_group)
         try:
-            refuse_two_readings(bounds, self.param_groups[count:])
+            added = named_parameters(self.param_groups[count:])
+            refuse_two_readings(bounds, (p for _, _, p in added))
             if self._constructed:
                 self._setting()
         except ValueError:

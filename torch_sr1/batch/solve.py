@@ -82,7 +82,7 @@ def minimize_batch(
     count, n = len(x0), math.prod(x0.shape[1:])
     leaf = x0.clone().requires_grad_()
     flat = FlatParameters([leaf])
-    refuse_two_readings(bounds, leaf[0].numel() if len(leaf) else 0)
+    refuse_two_readings(bounds, x0[:1])
     box = read_box([{"params": [leaf], "param_names": ["x0"], "bounds": bounds}], flat)
     size = _rows_in_a_chunk(n, flat.dtype.itemsize, check_option("max_memory", max_memory))
 

@@ -1,7 +1,7 @@
 """The option `bounds`: its forms, its faults, and the box that it gives."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -43,7 +43,7 @@ def read_box(groups: Sequence[Mapping[str, Any]], flat: FlatParameters) -> Box |
     if all(group.get("bounds") is None for group in groups):
         return None
     for group in groups:
-        refuse_two_readings(group.get("bounds"), [group])
+        refuse_two_readings(group.get("bounds"), group["params"])
     sides = [
         _sides_of(p, plain_bounds(group.get("bounds")) or (None, None), name, flat)
         for group, name, p in named_parameters(groups)
@@ -82,7 +82,7 @@ def spread_over(p: Tensor, value: float | Tensor, option: str, name: str) -> Ten
         ) from None
 
 
-def refuse_two_readings(bounds: Any, groups: Sequence[Mapping[str, Any]]) -> None:
+def refuse_two_readings(bounds: Any, params: Iterable[Tensor]) -> None:
     """For two variables, two pairs of numbers may be a range for each, as in SciPy."""
     pairs = bounds if isinstance(bounds, tuple | list) else ()
     numbers = [
@@ -90,7 +90,7 @@ def refuse_two_readings(bounds: Any, groups: Sequence[Mapping[str, Any]]) -> Non
     ]
     if (len(pairs), len(numbers)) != (2, 4):
         return
-    if sum(p.numel() for _, _, p in named_parameters(groups)) != 2:
+    if sum(p.numel() for p in params) != 2:
         return
     a, b, c, d = numbers
     if not all(isinstance(v, Real) for v in numbers):
