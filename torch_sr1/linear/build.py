@@ -24,7 +24,8 @@ from .survey import Survey
 
 # Without a penalty, fitted rows lose their curvature, and Newton's step would send their weights to
 # infinity. So the blocks are damped by this multiple of a ridge that would balance the gradient.
-DAMPING = 1.0
+# With half as much, the weights of rare levels grow further, and predict worse.
+DAMPING = 2.0
 
 _REFUSALS = list(Refusal)
 Result = TypeVar("Result")
