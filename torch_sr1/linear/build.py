@@ -24,8 +24,9 @@ from .survey import Survey
 
 # Without a penalty, fitted rows lose their curvature, and Newton's step would send their weights to
 # infinity. So the blocks are damped by this multiple of a ridge that would balance the gradient.
-# With half as much, the weights of rare levels grow further, and predict worse.
-DAMPING = 2.0
+DAMPING = 1.0
+# With several outputs, that much lets the weights of rare levels grow further, and predict worse.
+DAMPING_OF_SEVERAL = 2.0
 
 _REFUSALS = list(Refusal)
 Result = TypeVar("Result")
@@ -193,5 +194,6 @@ class Build:
         )
         W, G = point.x[order[:, :d]], point.smooth_gradient[order]
         pull = (G[:, :d].addcmul(G[:, -1:], means, value=-1) * W).mul_(is_free).abs_().sum()
-        damping: Tensor = spread * (DAMPING * pull / (spread * W * W).sum()).nan_to_num_(0, 0, 0)
+        factor = DAMPING if len(order) == 1 else DAMPING_OF_SEVERAL
+        damping: Tensor = spread * (factor * pull / (spread * W * W).sum()).nan_to_num_(0, 0, 0)
         return damping
