@@ -71,7 +71,7 @@ def logistic_regression_page(
 
 
 def _softmax_recipes(best, stopped, loss_on, **_):
-    assert (stopped.status, stopped.iterations) == (Status.CALLBACK, best["at"] + 5)
+    assert (stopped.status, stopped.iterations) == (Status.CALLBACK, best["at"] + 3)
     assert best["at"] < 20
     assert loss_on(slice(500, None)) == best["loss"]
 
