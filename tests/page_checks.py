@@ -12,10 +12,13 @@ from torch_sr1 import SR1CS, Status
 from .helpers import assert_near
 
 
-def readme_page(optimizer, report, **_):
+def readme_page(optimizer, report, model, closure, L, **_):
     assert report.converged and optimizer.report.converged
     assert report.preconditioned and optimizer.report.preconditioned
     assert report.loss == pytest.approx(optimizer.report.loss, abs=report.noise)
+    # A report covers one step, and the loop's last has nothing left to update.
+    model.reset_parameters()
+    assert SR1CS(model.parameters(), L=L, M=1.0).solve(closure).rank_one_updates > 0
 
 
 def troubleshooting_page(fit, masked, centred, known, voxels, inside, **_):
