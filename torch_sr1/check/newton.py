@@ -48,7 +48,8 @@ def newton_step(
         new, gain, stops = yield from solve(hessian, H, is_saturated, iterations, wanted)
         step = new.add_(to_bounds).where(wanted, step)
         predicted = (gain - dot(around.gradient, to_bounds)).where(wanted, predicted)
-        has_stopped = stops.where(wanted, has_stopped)
+        # Holding parameters may hide the valley in which rounding has stopped the solver.
+        has_stopped = has_stopped | (stops & wanted)
         del hessian, new
         is_tested = wanted & (predicted > usual_noise.minimum(NEAR_THE_NOISE * around.noise))
         if not around.any(is_tested):

@@ -31,6 +31,9 @@ CLEAR_DECREASE = 4.0
 # An entry of the gradient has vanished below this share of itself. That is no accident of rounding
 # if it had promised the second share of the noise over the move.
 VANISHED_SLOPE, NO_ACCIDENT = 1e-6, 0.01
+# Up to this many parameters, the check can afford to measure until it is done. With more, Newton's
+# step would take hundreds of probes, but any narrow valley begins to show long before that.
+SMALL_PROBLEM = 100
 
 
 class Request(NamedTuple):
@@ -117,6 +120,10 @@ class Surroundings:
         self.lowest_x = self.x
         self.all_rows = torch.ones_like(self.loss, dtype=torch.bool)
         self.has_left_the_domain = self.no_rows = ~self.all_rows
+
+    @property
+    def is_small(self) -> bool:
+        return self.x.shape[1] <= SMALL_PROBLEM
 
     @property
     def has_lower_point(self) -> Tensor:

@@ -33,7 +33,8 @@ MAX_ROUNDS = 24
 # The step is right if that is within this factor of 1. Below the second, it has had no effect.
 RESPONSE_TOLERANCE, NO_RESPONSE = 100.0, 1e-4
 # A step that has stayed weak must reach this response. Among columns that are nearly alike, one of
-# 1 / 100 would leave it a curvature of 1e-4, and hide a narrow valley.
+# 1 / 100 would leave it a curvature of 1e-4, and hide a narrow valley. In a small problem every
+# step must reach it once. In a large one, chance would make that take many rounds.
 LEAST_RESPONSE_FROM_BELOW = 0.25
 # The share of right steps that a random probe shows to be weak all the same.
 WEAK_BY_CHANCE = 1 / 15
@@ -141,6 +142,7 @@ class _Equilibration:
         nowhere = torch.zeros_like(x, dtype=torch.bool)
         self._rounds, self._weak_rounds = 0, nowhere.to(torch.uint8)
         self._was_right = self._has_stayed_weak = self._had_no_effect = nowhere
+        self._has_yet_to_reach = nowhere | around.is_small
         self.is_frozen = self.is_saturated = self.steepens = nowhere
         self.is_measured = self._loss_has_moved = self._is_unresponsive = around.no_rows
         self._is_at_a_wall = around.no_rows
@@ -220,7 +222,9 @@ class _Equilibration:
         """Which steps are wrong, which are weak beyond chance, and which are at their limit."""
         # Another parameter's step that is too long makes this one's seem longer than it is.
         from_below = LEAST_RESPONSE_FROM_BELOW * largest_of(response).clamp(min=1).sqrt()
-        least = from_below.where(self._has_stayed_weak, 1 / RESPONSE_TOLERANCE)
+        must_reach_it = self._has_stayed_weak | self._has_yet_to_reach
+        least = from_below.where(must_reach_it, 1 / RESPONSE_TOLERANCE)
+        self._has_yet_to_reach = self._has_yet_to_reach & ~(is_inside & (response >= from_below))
         is_weak, is_strong = response < least, response > RESPONSE_TOLERANCE
         self._rounds += 1
         self._weak_rounds = (self._weak_rounds + 1) * is_weak

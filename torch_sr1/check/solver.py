@@ -28,12 +28,12 @@ SOFT_BESIDE_SATURATION = 4e-5
 FIRST_STEPS, STEPS_PER_PARAMETER, MAX_STEPS = 10, 4, 600
 # Their steps have become costly beyond both this number and this share of the run's iterations.
 GRANTED_STEPS, SHARE_OF_ITERATIONS = 50, 1 / 3
-# With more parameters than this, the solver takes hundreds of steps. But by the time its
-# steps are costly, any narrow valley has begun to show, so it may then give up.
-LARGE = 100
-# It goes on if the residual could hide a decrease at this multiple of the square of the least
-# curvature that it has seen.
+# Beside a soft direction there is often one that is as much softer again, as among a column's
+# powers. So the solver allows for this multiple of the square of the least curvature seen so far.
 SOFTER = 10.0
+# The softest curvature that a small problem's solver allows for. The residual that is safe there is
+# as small as the rounding of a float32 gradient.
+SOFTEST = 1e-10
 # A curvature below this many roundings cannot be measured. A solver that has reached one has
 # finished if its residual is safe there, since no more steps could show a softer direction.
 SOFT_ROUNDINGS = 8
@@ -71,8 +71,7 @@ def solve(
     around, steps, target = hessian.around, hessian.steps, hessian.target
 
     most, count = min(FIRST_STEPS + STEPS_PER_PARAMETER * steps.shape[1], MAX_STEPS), 0
-    is_large = steps.shape[1] > LARGE
-    can_finish = not is_large
+    can_finish, is_large = around.is_small, not around.is_small
     budget = (SHARE_OF_ITERATIONS * iterations).clamp(min=GRANTED_STEPS).clamp(max=most)
 
     def preconditioned(residual: Tensor) -> Tensor:
@@ -95,7 +94,8 @@ def solve(
     has_stopped, measurable = around.no_rows, SOFT_ROUNDINGS * around.eps
     has_run_out = around.no_rows
     for count in range(most + 1):
-        soft = torch.where(is_saturated & (count >= FIRST_STEPS), SOFT_BESIDE_SATURATION, SOFT)
+        soft = (SOFTER * softest**2).clamp(SOFTEST if can_finish else SOFT, SOFT)
+        soft.masked_fill_(is_saturated, SOFT if count < FIRST_STEPS else SOFT_BESIDE_SATURATION)
         # Along a curvature below this, the residual would hide more than the noise.
         dangerous = dot(least, least) * target / (2 * around.noise)
         wanted = wanted & (dangerous > soft) & (decrease <= enough)
@@ -144,12 +144,9 @@ def _safe_after_rounding(
     softest: Tensor, measurable: float, eps: float, can_finish: bool
 ) -> Tensor:
     """The same for one that rounding has stopped. `can_finish`: it had several times n steps."""
-    safe = (
-        (SOFTER * softest**2).clamp(max=NEARLY_SOFT)
-        if can_finish
-        else softest.clamp(max=math.sqrt(eps))
-    )
-    return safe.where(softest > measurable, measurable)
+    safe = SOFTER * softest**2 if can_finish else softest.clamp(max=math.sqrt(eps))
+    safe = safe.where(softest > measurable, measurable)
+    return safe.clamp(max=NEARLY_SOFT) if can_finish else safe
 
 
 def _measure(

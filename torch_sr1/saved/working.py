@@ -31,7 +31,7 @@ from .schema import (
     written,
 )
 
-VERSION = 6
+VERSION = 7
 
 
 def _schema(n: int) -> Record:
