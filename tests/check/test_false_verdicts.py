@@ -53,11 +53,10 @@ def test_an_exact_fit_in_a_valley_converges_though_rounding_stops_the_solver(dat
     ] * 2
 
 
-@pytest.mark.parametrize("in_a_batch", [False, True], ids=["alone", "batch"])
-def test_a_year_beside_its_square_does_not_converge_unfitted(in_a_batch):
-    """Its valley is 1e9 times softer than the rest, so rounding decides each run."""
-    year = torch.randint(1990, 2021, (60, 600)).double()
-    scores = 0.5 - ((year - 2005) / 8) ** 2
+def unfitted_but_converged(years, count, in_a_batch):
+    """Among float32 logistic fits on a year, its square and an intercept, with the layer hidden."""
+    year = torch.randint(2005 - years // 2, 2006 + years // 2, (count, 600)).double()
+    scores = 0.5 - (4 * (year - 2005) / years) ** 2
     tables = torch.stack([year, year**2, year**0], 2).float()
     labels, start = torch.bernoulli(scores.sigmoid()).float(), torch.zeros(3)
 
@@ -77,7 +76,18 @@ def test_a_year_beside_its_square_does_not_converge_unfitted(in_a_batch):
             torch.tensor, zip(*[(f.converged, f.loss) for f in fits], strict=True)
         )
     at_the_truth = loss(torch.ones(1), scores[..., None], labels.double())
-    assert not (converged & (losses > at_the_truth + 0.01)).any()
+    return int((converged & (losses > at_the_truth + 0.01)).sum())
+
+
+@pytest.mark.parametrize("in_a_batch", [False, True], ids=["alone", "batch"])
+def test_a_year_beside_its_square_does_not_converge_unfitted(in_a_batch):
+    """Its valley is 1e10 times softer than the rest, so rounding decides each run."""
+    assert unfitted_but_converged(31, 60, in_a_batch) == 0
+
+
+def test_a_valley_at_the_limit_of_float32_is_seldom_converged_unfitted():
+    """Over fifteen years, the slope along the valley is a few roundings of the gradient."""
+    assert unfitted_but_converged(15, 600, in_a_batch=True) <= 60
 
 
 @pytest.mark.parametrize("start", [0.0, 3.0])
@@ -217,6 +227,26 @@ def test_a_minimum_that_is_merely_far_away_is_converged(solve):
         lambda p: 1 + (p[0] / 1e6 - 1) ** 2 + (p[1] / p[0] - 2) ** 2, torch.ones(2).double()
     )
     assert (status, x[0]) == (Status.PRECISION_LIMIT, pytest.approx(1e6, rel=1e-3))
+
+
+@FORMS
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
+def test_a_curved_valley_that_falls_evenly_to_its_minimum_is_not_unbounded(solve, dtype):
+    def loss(p):
+        return 100 + 100 * (p[1:] - p[0] ** 2).square().sum() + (p[0] / 5 - 1) ** 2
+
+    statuses = [solve(loss, start)[0] for start in torch.randn(6, 5, dtype=dtype) / 2]
+    assert Status.UNBOUNDED not in statuses
+
+
+@FORMS
+def test_gains_that_fade_on_the_way_to_a_distant_minimum_are_converged(solve):
+    """A saturation curve that is nearly a line over its data."""
+    t = torch.linspace(0.2, 10, 40, dtype=torch.float64)
+    y = 3000 * t / (3000 + t)
+    for start in 1 + torch.rand(4, 2, dtype=torch.float64):
+        status, x = solve(lambda p: 1 + (p[0] * t / (p[1] + t) - y).square().sum(), start)
+        assert (status, x[1]) == (Status.PRECISION_LIMIT, pytest.approx(3000, rel=0.01))
 
 
 @FORMS

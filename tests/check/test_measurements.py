@@ -50,7 +50,7 @@ def checked(fun, x, **options):
     def begin(around):
         one = torch.ones_like(around.loss)
         numbers = 0 * one, one, around.eps**0.5 * around.loss.abs(), around.no_rows
-        numbers += around.x, around.no_rows
+        numbers += around.x, around.no_rows, one
         return check(around, Run(torch.zeros_like, lambda: torch.ones_like(around.x), *numbers))
 
     return inquired(fun, x, begin, **options)

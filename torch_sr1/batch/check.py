@@ -25,6 +25,7 @@ def check_rows(rows: Rows, runs: Runs) -> None:
         has_failed_before=runs.loss_to_beat.isfinite()[:, None],
         anchor=runs.anchor,
         suggests_an_asymptote=runs.growth.suggests_an_asymptote()[:, None],
+        last_gain=runs.growth.gain[:, None],
     )
     finding = _answered(check(around, run), rows, points)
     code, _, restarts, goes_on = (part[:, 0] for part in finding.decision)

@@ -14,20 +14,24 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from .probe import Evidence, Probing, Surroundings
+from .probe import Evidence, Probing, Surroundings, dot
 
 # The gain is taken whenever the parameters' norm has grown by this factor.
 STAGE = 2.0
 # A loss like 1 / size or 1 / size^2 gains a half or a quarter of the last stage. A run does not
 # keep to the valley's floor, so the share may be anywhere between these.
 LEAST_SHARE, MOST_SHARE = 0.1, 1.5
-# This many such stages in a row make an asymptote,
+# This many such stages in a row suggest an asymptote.
 STAGES = 3
-# if the last has gained less than this share of the loss.
+# A run follows an asymptote until rounding stops it, when a stage gains less than this share of
+# the loss.
 SMALL_GAIN = 0.01
-# A convex loss with a minimum at the point rises beyond it by at least this share of what it has
-# fallen over the same distance. A parabola rises by all of it.
-LEAST_RISE = 0.1
+# Gains have faded if together they are this many times the last. A loss like 1 / size gets there
+# in five stages, and a valley that falls evenly to its minimum would need twelve.
+FADED = 8.0
+# A loss is a parabola along a chord if it is within these shares of one, halfway to the far end and
+# as far again beyond the point.
+HALFWAY_TOLERANCE, BEYOND_TOLERANCE = 0.2, 0.5
 
 Number = TypeVar("Number", float, Tensor)
 
@@ -60,18 +64,23 @@ class Growth(Generic[Number]):
         return (self.stages >= STAGES) & (self.gain <= SMALL_GAIN * abs(self.loss))
 
 
-def leads_to_infinity(around: Surroundings, anchor: Tensor, wanted: Tensor) -> Probing[Tensor]:
-    """Unless the loss is a bowl along the chord from `anchor`, where the steady gains began.
+def leads_to_infinity(
+    around: Surroundings, anchor: Tensor, last_gain: Tensor, wanted: Tensor
+) -> Probing[Tensor]:
+    """Whether the gains since `anchor`, where they became steady, have faded and still go on.
 
-    Columns of unlike sizes are fitted one after the other, which can give steady gains too.
+    Steady gains may also end at a distant minimum, where the gradient promises no further one. And
+    columns of unlike sizes, which are fitted one after the other, give steady gains on a parabola.
     """
+    wanted = wanted & (dot(around.gradient.abs(), around.x.abs()) > LEAST_SHARE * last_gain)
     changes = []
     for share in (1.0, 0.5, -1.0):
         probe = yield from around.probe(share * (anchor - around.x), wanted, Evidence.NEVER)
         changes.append(probe.change)
     back, halfway, beyond = changes
-    is_curved, is_open = halfway > back / 2 + around.noise, beyond < LEAST_RISE * back
-    return wanted & (back > around.noise) & (is_curved | is_open)
+    is_a_parabola = (halfway - back / 4).abs() < HALFWAY_TOLERANCE * back / 4 + around.noise
+    is_a_parabola &= beyond > BEYOND_TOLERANCE * back
+    return wanted & (back > around.noise.maximum(FADED * last_gain)) & ~is_a_parabola
 
 
 def _where(condition: Any, one: Any, other: Any) -> Any:

@@ -46,6 +46,8 @@ class Run(NamedTuple):
     anchor: Tensor
     """[B, n]: where the run was when its gains first followed a power of the parameters' size."""
     suggests_an_asymptote: Tensor
+    last_gain: Tensor
+    """The gain of the last stage of growth, as in `asymptote.Growth`."""
     takes_unit_steps: bool = False
     has_refused_a_step: bool = False
 
@@ -108,7 +110,7 @@ def check(around: Surroundings, run: Run) -> Probing[Finding]:
     # Saturated weights grow too, but the others have then reached their best values.
     is_suspect = run.suggests_an_asymptote & passes(facts) & ~has_any(scaling.is_saturated)
     if around.any(is_suspect := is_suspect & wanted):
-        is_suspect = yield from leads_to_infinity(around, run.anchor, is_suspect)
+        is_suspect = yield from leads_to_infinity(around, run.anchor, run.last_gain, is_suspect)
     facts = facts._replace(
         is_on_an_asymptote=is_suspect,
         falls_along_a_ray=falls_along_a_ray,

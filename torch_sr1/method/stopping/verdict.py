@@ -303,6 +303,7 @@ class Verdict:
             has_failed_before=around.all_rows & (ending.checked_status is not None),
             anchor=around.x if ending.anchor is None else ending.anchor[None],
             suggests_an_asymptote=around.all_rows & ending.growth.suggests_an_asymptote(),
+            last_gain=around.zeros + ending.growth.gain,
             takes_unit_steps=self.options.line_search_fn is None,
             has_refused_a_step=ending.refused_a_step,
         )
