@@ -1,13 +1,14 @@
-"""Everyday models on which a whole run takes more closure calls than one of LBFGS."""
+"""Small models that are not linear: whole runs, against LBFGS with its default tolerances."""
 
+from collections.abc import Callable
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import geometric_mean, median
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from examples.common.race import panels, race, sr1cs, table
+from examples.common.race import Method, Trace, panels, race, sr1cs, table
 
 from .everyday import BUDGET, default_lbfgs
 from .output import Result
@@ -50,38 +51,64 @@ def platt() -> Problem:
     return [ab], lambda: functional.binary_cross_entropy_with_logits(ab[0] * scores + ab[1], labels)
 
 
-def bag_of_words() -> Problem:
-    bags, labels = (torch.rand(2000, 10) ** 3 * 2000).long(), torch.randint(10, (2000,))
-    model = nn.EmbeddingBag(2000, 10, mode="sum")
-    model.weight.data *= 0.01
-    return [
-        model.weight
-    ], lambda: functional.cross_entropy(model(bags), labels) + 1e-4 * model.weight.square().sum()
+def network() -> Problem:
+    """A regression through 32 tanh units, with weight decay."""
+    X, model = torch.randn(1000, 10), nn.Sequential(nn.Linear(10, 32), nn.Tanh(), nn.Linear(32, 1))
+    y, params = (
+        X[:, :1].sin() + X[:, 1:2] * X[:, 2:3] + 0.3 * torch.randn(1000, 1),
+        [*model.parameters()],
+    )
+    return (
+        params,
+        lambda: functional.mse_loss(model(X), y) + 1e-3 * sum(p.square().sum() for p in params),
+    )
+
+
+def curve_fit() -> Problem:
+    """A peak on a background, from a guess that is off by a fifth."""
+    t, truth = torch.linspace(0, 10, 200), torch.tensor([800, 5, 1, 150.0])
+
+    def peak(p: Tensor) -> Tensor:
+        return p[0] * (-(((t - p[1]) / p[2]) ** 2) / 2).exp() + p[3]
+
+    y = peak(truth) + 20 * torch.randn(200)
+    guess = (truth * (1 + torch.randn(4).sign() / 5)).requires_grad_()
+    return [guess], lambda: functional.mse_loss(peak(guess), y)
 
 
 MODELS = {
+    "network": network,
+    "curve fit": curve_fit,
     "Gaussian process": gaussian_process,
     "temperature": temperature,
     "Platt scaling": platt,
-    "EmbeddingBag": bag_of_words,
 }
 
 
-def run(data: Path | None) -> Result:
-    def calls(method, make) -> float:
-        counts = []
-        for seed in SEEDS:
-            torch.manual_seed(seed)
-            counts.append(race(method, *make(), BUDGET).evaluations)
-        return geometric_mean(counts)
+def _draws(method: Method, make: Callable[[], Problem]) -> list[Trace]:
+    """The first run loads kernels, so it is made twice."""
+    traces = []
+    for seed in (SEEDS[0], *SEEDS):
+        torch.manual_seed(seed)
+        traces.append(race(method, *make(), BUDGET))
+    return traces[1:]
 
-    theirs = [calls(default_lbfgs, make) for make in MODELS.values()]
+
+def run(data: Path | None) -> Result:
+    cells: dict[str, list[str]] = {label: [] for label in METHODS}
+    calls_of: dict[str, list[float]] = {label: [] for label in METHODS}
     figure, (panel,) = panels(1)
-    rows = []
-    for label, method in METHODS.items():
-        ours = [calls(method, make) for make in MODELS.values()]
-        ratios = [own / peer for own, peer in zip(ours, theirs, strict=True)]
-        rows.append([label, *(f"{ratio:.2f}" for ratio in ratios)])
+    for make in MODELS.values():
+        theirs = _draws(default_lbfgs, make)
+        for label, method in METHODS.items():
+            pairs = list(zip(_draws(method, make), theirs, strict=True))
+            calls = geometric_mean(own.evaluations / peer.evaluations for own, peer in pairs)
+            time = geometric_mean(own.seconds / peer.seconds for own, peer in pairs)
+            gap = median((own.loss - peer.loss) / abs(peer.loss) for own, peer in pairs)
+            cells[label].append(f"{calls:.2f}; {time:.2f}; {gap:+.0e}")
+            calls_of[label].append(calls)
+    for label, ratios in calls_of.items():
         panel.plot(list(MODELS), ratios, "o", label=label)
     panel.set(ylabel="calls over LBFGS's")
-    return [table(["calls over LBFGS's", *MODELS], rows)], figure
+    header = ["over LBFGS's: calls; time; median change of the loss", *MODELS]
+    return [table(header, [[label, *row] for label, row in cells.items()])], figure
