@@ -169,15 +169,13 @@ for seed in range(4):
 
 
 @case
-def curved_valley_that_float32_cannot_follow(dtype):
-    def fun(x):
-        return 1 + 1e7 * (x[1] - x[0] ** 2) ** 2 + 1e-3 * (x[0] - 3) ** 2
+def curved_valley_in_which_float32_stalls(dtype):
+    """The run stalls hundreds of noises above the minimum, and only the check sees that."""
 
-    if dtype is torch.float64:
-        return Case(fun, [1, 1], {CONVERGED, Status.STALLED, Status.MAX_ITER}, loss=1)
-    # No straight step gains a noise here, so the run must end at once. That it may be called
-    # converged is the fault which `test_a_curved_valley_is_followed_to_its_floor` expects.
-    return Case(fun, [1, 1], {CONVERGED, Status.STALLED}, x=[1, 1])
+    def fun(x):
+        return 1 + 30 * (x[1] - x[0] ** 2) ** 2 + 3e-3 * (x[0] - 3) ** 2
+
+    return Case(fun, [5, 25], {CONVERGED, Status.STALLED}, loss=1, noises=10)
 
 
 # Plateaus.

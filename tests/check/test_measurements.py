@@ -15,9 +15,11 @@ from benchmarks.units import METHODS, judge
 from torch_sr1 import SR1CS, Status, minimize
 from torch_sr1.check.decide import STATUSES
 from torch_sr1.check.hessian import scaled_hessian
+from torch_sr1.check.newton import newton_step
 from torch_sr1.check.noise import measured_noise
-from torch_sr1.check.scaling import Scaling
+from torch_sr1.check.scaling import Scaling, measure_scaling
 from torch_sr1.check.sequence import Run, check
+from torch_sr1.check.solver import Solution
 from torch_sr1.method.stopping.inquiry import Inquiry, surroundings_of
 
 from ..helpers import Job, assert_near, bowl, closure_for, logistic, spd_matrix, vector
@@ -331,17 +333,61 @@ def test_the_papers_method_deconvolves_in_float32_with_bounds(form, limit):
     assert result.loss == pytest.approx(scipy.optimize.nnls(X, y)[1] ** 2 / 2, rel=5e-5)
 
 
-def test_raw_pixels_do_not_converge_before_the_biases_have_moved(data):
-    """The gradient is mostly rounding, so the probes must be longer than the loss's size says."""
-    pixels, labels = (part[:1000] for part in mnist_digits(data / "mnist"))
-    model = nn.Linear(784, 10)
+def fitted_raw_pixels(data, rows, **options):
+    pixels, labels = (part[:rows] for part in mnist_digits(data / "mnist"))
+    model, pixels = nn.Linear(784, 10), pixels.float()
 
     def loss():
-        penalty = model.weight.square().sum() / 2000
-        return nn.functional.cross_entropy(model(pixels.float()), labels) + penalty
+        penalty = model.weight.square().sum() / (2 * rows)
+        return nn.functional.cross_entropy(model(pixels), labels) + penalty
 
-    report = with_papers_correction(list(model.parameters()), closure_for(loss))
-    assert report.loss == pytest.approx(2.693e-5, rel=2e-3)  # In float64.
+    return with_papers_correction(list(model.parameters()), closure_for(loss), **options)
+
+
+def test_raw_pixels_are_fitted_with_their_biases(data):
+    assert fitted_raw_pixels(data, 1000).loss == pytest.approx(2.693e-5, rel=2e-3)  # In float64.
+
+
+def test_raw_pixels_do_not_converge_before_the_biases_have_moved(data):
+    """Without a preconditioner the runs stall there, with a gradient that is mostly rounding."""
+    least = fitted_raw_pixels(data, 100).loss
+    reports = [fitted_raw_pixels(data, 100, precondition=False) for _ in range(4)]
+    early = [report for report in reports if report.loss > 1.01 * least]
+    assert early
+    assert not any(report.converged for report in early)
+
+
+def test_a_small_problems_short_step_is_lengthened():
+    """With three like columns, a step that is 20 times too short would hide their valley."""
+    A = torch.ones(3, 3, dtype=torch.float64) + 1e-3 * torch.eye(3)
+
+    def begin(around):
+        guess, one = vector(1, 1, 20.0**-2)[None], torch.ones_like(around.loss)
+        scaling, _ = yield from measure_scaling(around, lambda: guess, one, None, around.all_rows)
+        return scaling.steps[0]
+
+    steps, _ = inquired(lambda x: 1 + (x - 1) @ A @ (x - 1) / 2, vector(1, 1, 1), begin)
+    assert steps[2] > steps[:2].min() / 4
+
+
+def test_rounding_that_stopped_one_solve_is_not_forgotten_in_the_next(monkeypatch):
+    """The first step promises too much, and the second holds the parameter that it has levelled."""
+    calls = []
+
+    def solve(hessian, *_):
+        around = hessian.around
+        calls.append(is_first := not calls)
+        decrease = is_first * 2 * hessian.target
+        return Solution(is_first * -around.gradient, decrease, around.all_rows & is_first)
+        yield
+
+    def begin(around):
+        given = torch.zeros_like, around.zeros, around.noise, around.all_rows
+        return newton_step(around, scaling_of(around), *given)
+
+    monkeypatch.setattr("torch_sr1.check.newton.solve", solve)
+    newton, _ = inquired(lambda x: 1 + (x - 1) @ (x - 1) / 2, vector(1 + 1e-6), begin)
+    assert (calls, bool(newton.has_stopped_on_rounding)) == ([True, False], True)
 
 
 def test_a_step_in_the_loss_is_not_measured_as_noise():
