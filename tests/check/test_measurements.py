@@ -263,6 +263,20 @@ def test_a_kink_is_not_converged_above_the_minimum(start, dtype, make, n):  # no
     assert not (report.converged and dtype is torch.float64)
 
 
+@pytest.mark.parametrize("jump", [1e-2, 0])
+def test_a_slope_that_jumps_is_not_taken_for_a_curvature(jump):
+    """Newton's step predicts less than the noise, but at a kink that says nothing."""
+
+    def fun(x):
+        return 1 + ((x - 5).square() + 1e-5 * (x - 5) + jump * (5 - x).relu()).sum()
+
+    finding, _ = checked(fun, vector(5 + 1e-13))
+    assert (passes(finding), bool(finding.decision.predicted_decrease.isinf())) == (
+        not jump,
+        jump > 0,
+    )
+
+
 @pytest.mark.parametrize(("dtype", "mean"), [(torch.float32, 100), (torch.float64, 1e4)])
 def test_a_start_on_the_floor_of_a_narrow_valley_is_not_converged(storage, dtype, mean):
     X = torch.randn(400, 40, dtype=torch.float64)
