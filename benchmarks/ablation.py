@@ -42,7 +42,7 @@ def _patched(owner: object, name: str, replacement: object) -> Method:
 def _no_check(around, run):
     """Takes any stall for convergence."""
     yield from ()
-    zero, no = around.zeros, around.no_rows
+    zero, no = around.zeros, around.nowhere
     decision = Decision(zero + code_of(Status.PRECISION_LIMIT), zero, no, no)
     return Finding(decision, zero, 0 * around.x, zero, around.x, no, no)
 

@@ -23,7 +23,7 @@ from .problems.mgh import mgh_fits
 from .problems.nist import nist_fits
 
 ROWS = 10_000
-# The loops run on this many of the rows, and their times are scaled up.
+# The loops run on this many of the problems, and their times are scaled up.
 LEASTSQ_ROWS, SLOW_ROWS = 2000, 200
 # Two losses are the same within this share, or if both are this near zero.
 SAME, ZERO = 1e-8, 1e-20
@@ -39,7 +39,7 @@ class Batch(NamedTuple):
         return minimize_batch(self.fun, self.x0, *self.data, bounds=self.bounds)
 
     def alone(self, row: int, x0: Tensor) -> float:
-        """The loss that `minimize` reaches on one row."""
+        """The loss that `minimize` reaches on one problem."""
         data = [tensor[row : row + 1] for tensor in self.data]
         with suppress(ValueError):
             options = {"bounds": self.bounds, "max_iter": 1000}
@@ -47,7 +47,7 @@ class Batch(NamedTuple):
         return np.inf
 
     def judge(self) -> np.ndarray:
-        """Rows judged; solved here; solved by `minimize`; and converged where it goes lower."""
+        """Problems judged; solved here; solved by `minimize`; and converged where it goes lower."""
         result, counts = self.solve(), np.zeros(4, dtype=int)
         for row in range(min(SLOW_ROWS, len(self.x0))):
             ours, theirs = result.loss[row].nan_to_num(np.inf).item(), self.alone(row, self.x0[row])
@@ -97,7 +97,7 @@ def speedup(curve: Curve, is_bounded: bool) -> float:
 
 
 def rounds(curve: Curve) -> str:
-    """The evaluations within which 99% of the rows are done, and how many more the rest take."""
+    """The evaluations that finish 99% of the problems, and how many more the rest take."""
     evaluations = curve_batch(curve).solve().evaluations.sort().values
     most = int(evaluations[ROWS * 99 // 100 - 1])
     return f"{most} + {int(evaluations[-1]) - most}"
@@ -184,7 +184,7 @@ def run(data: Path) -> Result:
     ]
     header = ["times faster than a loop of", "leastsq", "least_squares, with bounds"]
     return [
-        table([*header, "rounds: 99% of the rows + the rest"], ratios),
+        table([*header, "rounds: 99% of the problems + the rest"], ratios),
         table(["", "rows", "solved", "solved by minimize", "falsely converged"], counts),
         table(["100,000 rows over 10,000", "time", "memory"], [growth()]),
         table(["LogEI", "time over BoTorch's", "best", "mean"], log_ei()),

@@ -47,7 +47,7 @@ def lbfgsb(history_size: int = 100, bounds: tuple | None = None) -> Method:
 def with_rule(make_rule: Callable[[int], Rule]) -> type[SR1CS]:
     """SR1CS, with its search and its verdict, under the rule made for its n.
 
-    Rules are compared by what they learn from gradients, so a linear model's rows are not used.
+    Rules are compared by what they learn from gradients, so there is no preconditioner.
     """
 
     class Variant(SR1CS):

@@ -51,7 +51,7 @@ def test_logistic_regression_within_its_evaluations(data, name, measured, paper)
 
 
 @pytest.mark.parametrize(("name", "limit"), list(zip(l1.DATA_SETS, (30, 45, 54, 54), strict=True)))
-def test_logistic_regression_from_its_rows_within_its_evaluations(data, name, limit):
+def test_preconditioned_logistic_regression_within_its_evaluations(data, name, limit):
     case = Case(data, name)
     L, case.problem = case.problem.smoothness(), case.dense_problem()
     assert case.run(sr1cs(), limit).reached

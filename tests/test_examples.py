@@ -91,7 +91,7 @@ def test_a_mistake_gets_one_line(run, name, arguments, cause):
 
 def test_fit_pixels(run):
     output = run("fit_pixels", "--side", 30).stdout
-    assert "900 of 900 rows converged" in output
+    assert "900 of 900 problems converged" in output
     for name in ("amplitude", "decay time", "offset"):
         assert float(rows(output)[name][0]) == pytest.approx(0.68, abs=0.06)
 

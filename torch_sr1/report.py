@@ -129,7 +129,7 @@ class Report:
         without_effect: How many parameters that check found to have no effect on the loss.
         check_evaluations: How many of the evaluations went into checks.
         preconditioned: Whether the model was seen to be linear, in this call or an earlier one, and
-            the inverse Hessian was restarted from its rows. `restarts` does not count that.
+            the inverse Hessian was restarted from a preconditioner. `restarts` does not count that.
         preconditioner: The form of the last such restart, or None.
         refusal: Why this objective has had no such restart, with the cure where there is one. It is
             None if there was one, and with `precondition=False`.
@@ -209,18 +209,18 @@ class Report:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchResult:
-    """The outcome of `minimize_batch`, for B rows of n parameters. It prints as counts by status.
+    """The outcome of `minimize_batch`, for B problems of n parameters. It prints counts by status.
 
     Attributes:
-        x: Each row's last point, in the shape of `x0` with B rows.
-        loss: The B losses there. A row that could not start has NaN.
+        x: Each problem's last point, in the shape of `x0` with a length of B.
+        loss: The B losses there. A problem that could not start has NaN.
         converged: B booleans, which say whose status counts as convergence.
-        status: A NumPy array with each row's `Status`.
-        iterations: Each row's accepted steps.
-        evaluations: How often `fun` was evaluated for each row.
+        status: A NumPy array with each problem's `Status`.
+        iterations: Each problem's accepted steps.
+        evaluations: How often `fun` was evaluated for each problem.
         covariance: The [B, n, n] inverse Hessians, or None if they were not asked for. The rows and
             columns of undetermined parameters are NaN.
-        without_effect: How many of each row's parameters its last check found to have no effect.
+        without_effect: How many of each problem's parameters had no effect in its last check.
 
     Example:
         >>> import torch
@@ -255,10 +255,10 @@ class BatchResult:
         self.__post_init__()
 
     def __repr__(self) -> str:
-        lines = [f"{int(self.converged.sum())} of {len(self.status)} rows converged"]
+        lines = [f"{int(self.converged.sum())} of {len(self.status)} problems converged"]
         for status in Status:
             if count := (self.status == status).sum():
                 lines.append(f"  {count} {status.name}")
         if count := int((self.without_effect > 0).sum()):
-            lines.append(f"  rows with parameters without effect: {count}. {_WITHOUT_EFFECT}")
+            lines.append(f"  problems with parameters without effect: {count}. {_WITHOUT_EFFECT}")
         return "\n".join(lines)

@@ -47,7 +47,7 @@ def test_an_array_of_counts_joins_the_device_of_the_tensors(device):
 @pytest.mark.parametrize(
     ("x0", "data", "error", "cause"),
     [
-        (np.ones(2), DECAYS, ValueError, r"repeat one start for all rows, pass x0\[None\]"),
+        (np.ones(2), DECAYS, ValueError, r"repeat one start for all, pass x0\[None\]"),
         (np.ones((3, 1)), np.ma.masked_less(DECAYS, 0.1), TypeError, r"data\[0\] has masked"),
         (np.ones((3, 1)), np.array(list("abc")), TypeError, r"data\[0\] must hold numbers"),
         (np.ones((3, 1)), torch.eye(3).to_sparse(), TypeError, r"data\[0\] is sparse"),

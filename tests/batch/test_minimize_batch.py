@@ -127,7 +127,8 @@ def test_a_bad_row_gets_its_own_status_and_changes_no_other(dtype):
     assert result.covariance.isnan().any(2).any(1).tolist()[::4] == [True, False]
     assert_near(result.x[4:], sound.x[4:], 1e-3 if dtype == torch.float32 else 1e-8)
     assert (
-        str(result) == "3 of 7 rows converged\n  3 PRECISION_LIMIT\n  2 NON_FINITE\n  2 UNBOUNDED"
+        str(result)
+        == "3 of 7 problems converged\n  3 PRECISION_LIMIT\n  2 NON_FINITE\n  2 UNBOUNDED"
     )
 
 
@@ -198,9 +199,9 @@ def test_an_empty_batch_and_a_pickle():
     [
         (torch.sum, torch.zeros(3, 2), [], {}, ValueError, r"one loss for each.*shape \(\)"),
         (lambda x: x.detach()[:, 0], torch.zeros(3, 2), [], {}, TypeError, "detach"),
-        (None, torch.zeros(3, 2), [torch.zeros(4)], {}, ValueError, r"data\[0\].*3 rows"),
+        (None, torch.zeros(3, 2), [torch.zeros(4)], {}, ValueError, r"data\[0\].*3 starts"),
         (None, torch.zeros(3, 2), [[1, 2, 3]], {}, TypeError, r"data\[0\] must be a tensor"),
-        (None, torch.zeros(3, 10**4), [], {}, ValueError, "one row of 10000 parameters needs"),
+        (None, torch.zeros(3, 10**4), [], {}, ValueError, "one problem of 10000 parameters needs"),
         (None, torch.zeros(3, 2).long(), [], {}, TypeError, "floating-point"),
         (None, torch.zeros(()), [], {}, ValueError, "a row of numbers"),
         (None, torch.zeros(3, 2), [], {"bounds": (torch.ones(3), 2)}, ValueError, "broadcast"),
@@ -213,7 +214,7 @@ def test_bad_input_is_refused_with_its_cause(fun, x0, data, options, error, caus
 
 
 @pytest.mark.skipif(not NAME, reason="torch cannot simulate a device here")
-def test_the_hosts_work_does_not_grow_with_the_rows():
+def test_the_hosts_work_does_not_grow_with_the_batch():
     def cost(rows):
         batch, calls = Batch(rosenbrock, torch.zeros(rows, 2, dtype=torch.float64).to(NAME)), []
         counts.clear()

@@ -5,7 +5,7 @@ import torch
 
 from torch_sr1.batch import rule
 from torch_sr1.batch.box_step import box_step
-from torch_sr1.batch.rows import Points
+from torch_sr1.batch.problems import Points
 from torch_sr1.curvature.budget import Plan
 from torch_sr1.method.update.measured import MeasuredRule
 from torch_sr1.problem.box import Box

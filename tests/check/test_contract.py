@@ -332,7 +332,7 @@ def test_a_batch_counts_what_has_no_effect_by_row():
     mask = torch.tensor([[1.0, 1, 1], [1, 0, 0]])
     result = minimize_batch(lambda x, mask: (mask * (x - 1).cosh()).sum(1), 0 * mask, mask)
     assert result.without_effect.tolist() == [0, 2]
-    assert "rows with parameters without effect: 1" in str(result)
+    assert "problems with parameters without effect: 1" in str(result)
 
 
 @pytest.mark.parametrize("status", [Status.SEARCH_FAILED, Status.STALLED])

@@ -14,7 +14,7 @@ from ..helpers import bowl, closure_for
 
 
 def fitted(X, labels, dtype=torch.float32, from_zero=False):
-    """The report and the loss in float64. The rows are not used, so the check is on its own."""
+    """The report and the loss in float64. With no preconditioner, the check is on its own."""
     model = nn.Linear(X.shape[1], int(labels.max()) + 1, dtype=dtype)
     for p in model.parameters():
         p.data *= not from_zero

@@ -42,7 +42,7 @@ def inquired(fun, x, begin, **options):
 def scaling_of(around):
     """Steps of the usual length for a Hessian whose diagonal is 1."""
     target, every = around.eps**0.5 * around.loss, torch.ones_like(around.x, dtype=torch.bool)
-    masks = every, *[~every] * 4, around.all_rows, around.no_rows
+    masks = every, *[~every] * 4, around.everywhere, around.nowhere
     return Scaling(target.sqrt() * every, target, around.zeros, *masks)
 
 
@@ -51,8 +51,8 @@ def checked(fun, x, **options):
 
     def begin(around):
         one = torch.ones_like(around.loss)
-        numbers = 0 * one, one, around.eps**0.5 * around.loss.abs(), around.no_rows
-        numbers += around.x, around.no_rows, one
+        numbers = 0 * one, one, around.eps**0.5 * around.loss.abs(), around.nowhere
+        numbers += around.x, around.nowhere, one
         return check(around, Run(torch.zeros_like, lambda: torch.ones_like(around.x), *numbers))
 
     return inquired(fun, x, begin, **options)
@@ -101,8 +101,8 @@ def test_a_product_with_the_hessian_may_point_out_of_the_box():
 
     def product(around):
         scaling, one = scaling_of(around), torch.ones_like(around.loss)
-        hessian = yield from scaled_hessian(around, scaling, ~around.all_rows, around.all_rows)
-        return (yield from hessian.times(direction[None], one, around.all_rows))
+        hessian = yield from scaled_hessian(around, scaling, ~around.everywhere, around.everywhere)
+        return (yield from hessian.times(direction[None], one, around.everywhere))
 
     found, _ = inquired(
         lambda x: 1 + x @ A @ x / 2 + x.sum(), 0 * direction, product, bounds=(0, 1)
@@ -113,8 +113,8 @@ def test_a_product_with_the_hessian_may_point_out_of_the_box():
 def test_a_product_with_the_hessian_retreats_from_the_edge_of_the_domain():
     def product(around):
         scaling, one = scaling_of(around), torch.ones_like(around.loss)
-        hessian = yield from scaled_hessian(around, scaling, ~around.all_rows, around.all_rows)
-        return (yield from hessian.times(one, one, around.all_rows))
+        hessian = yield from scaled_hessian(around, scaling, ~around.everywhere, around.everywhere)
+        return (yield from hessian.times(one, one, around.everywhere))
 
     found, _ = inquired(
         lambda x: 1 + x @ x / 2 + 0 * (1 + 1e-6 - x).sqrt().sum(), vector(1), product
@@ -125,7 +125,7 @@ def test_a_product_with_the_hessian_retreats_from_the_edge_of_the_domain():
 @pytest.mark.parametrize(("move", "is_on_a_plateau"), [(1e-2, False), (1.0, True)])
 def test_a_slope_that_vanishes_without_a_fall_shows_a_plateau(move, is_on_a_plateau):
     def probed(around):
-        yield from around.probe(vector(move, 1e-2)[None], around.all_rows)
+        yield from around.probe(vector(move, 1e-2)[None], around.everywhere)
         return around.is_on_a_plateau[0].tolist()
 
     def fun(x):
@@ -377,7 +377,7 @@ def test_a_small_problems_short_step_is_lengthened():
 
     def begin(around):
         guess, one = vector(1, 1, 20.0**-2)[None], torch.ones_like(around.loss)
-        scaling, _ = yield from measure_scaling(around, lambda: guess, one, None, around.all_rows)
+        scaling, _ = yield from measure_scaling(around, lambda: guess, one, None, around.everywhere)
         return scaling.steps[0]
 
     steps, _ = inquired(lambda x: 1 + (x - 1) @ A @ (x - 1) / 2, vector(1, 1, 1), begin)
@@ -392,11 +392,11 @@ def test_rounding_that_stopped_one_solve_is_not_forgotten_in_the_next(monkeypatc
         around = hessian.around
         calls.append(is_first := not calls)
         decrease = is_first * 2 * hessian.target
-        return Solution(is_first * -around.gradient, decrease, around.all_rows & is_first)
+        return Solution(is_first * -around.gradient, decrease, around.everywhere & is_first)
         yield
 
     def begin(around):
-        given = torch.zeros_like, around.zeros, around.noise, around.all_rows
+        given = torch.zeros_like, around.zeros, around.noise, around.everywhere
         return newton_step(around, scaling_of(around), *given)
 
     monkeypatch.setattr("torch_sr1.check.newton.solve", solve)
@@ -407,7 +407,7 @@ def test_rounding_that_stopped_one_solve_is_not_forgotten_in_the_next(monkeypatc
 def test_a_step_in_the_loss_is_not_measured_as_noise():
     def begin(around):
         return measured_noise(
-            around, scaling_of(around), around.eps**0.5 * around.loss, around.all_rows
+            around, scaling_of(around), around.eps**0.5 * around.loss, around.everywhere
         )
 
     noise, _ = inquired(lambda x: 1 + x.sum() + 5 * (x[0] > 1), vector(1), begin)

@@ -1,4 +1,4 @@
-"""Where H restarts from the rows, and what that gains."""
+"""Where H restarts from a preconditioner, and what that gains."""
 
 import warnings
 
@@ -162,7 +162,7 @@ def test_under_autocast_the_rows_are_seen_in_bfloat16():
     assert fit.loss() < 1.01 * Fit(3).solve().loss
 
 
-def test_a_sweep_of_the_penalty_restarts_from_the_rows_again():
+def test_a_sweep_of_the_penalty_builds_a_preconditioner_again():
     fit = Fit(5, 40)
     optimizer = fit.optimizer()
     for ridge in (1, 1e-2, 1e-4):

@@ -1,4 +1,4 @@
-"""Watching the closure, and restarting from its rows, do no harm."""
+"""Watching the closure, and restarting from a preconditioner, do no harm."""
 
 import gc
 import weakref

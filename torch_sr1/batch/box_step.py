@@ -1,12 +1,12 @@
-"""Each row's step to the minimum of its quadratic model, as in `method.direction.box_step`."""
+"""Each problem's step to the minimum of its quadratic model, as in `method.direction.box_step`."""
 
 import torch
 from torch import Tensor
 
 from ..problem.box import Box
-from .rows import Points, dot, indices_of, times, where
+from .problems import Points, dot, indices_of, times, where
 
-# Pivoting usually takes one to three. A row that needs more gets a simpler step.
+# Pivoting usually takes one to three. A problem that needs more gets a simpler step.
 MAX_SOLVES = 8
 
 

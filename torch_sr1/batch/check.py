@@ -1,4 +1,4 @@
-"""The convergence check, run on the rows that have stalled."""
+"""The convergence check, run on the problems that have stalled."""
 
 import torch
 
@@ -7,14 +7,14 @@ from ..check.probe import Answer, Probing, Result, Surroundings
 from ..check.ray import has_no_minimum
 from ..check.sequence import Run, check
 from ..report import Status
-from .rows import Points, Rows, times, where
+from .problems import Points, Problems, times, where
 from .runs import ITERATING, Runs
 
 
-def check_rows(rows: Rows, runs: Runs) -> None:
-    """Give each row a status, or let it iterate on from its lowest point."""
-    points, eps, is_calibrated = runs.points, rows.eps, runs.is_calibrated
-    around = _surroundings(rows, runs)
+def check_problems(problems: Problems, runs: Runs) -> None:
+    """Give each problem a status, or let it iterate on from its lowest point."""
+    points, eps, is_calibrated = runs.points, problems.eps, runs.is_calibrated
+    around = _surroundings(problems, runs)
     sizes = runs.sizes(eps)
     run = Run(
         H=lambda vectors: times(runs.H, vectors) * is_calibrated[:, None],
@@ -27,10 +27,10 @@ def check_rows(rows: Rows, runs: Runs) -> None:
         suggests_an_asymptote=runs.growth.suggests_an_asymptote()[:, None],
         last_gain=runs.growth.gain[:, None],
     )
-    finding = _answered(check(around, run), rows, points)
+    finding = _answered(check(around, run), problems, points)
     code, _, restarts, goes_on = (part[:, 0] for part in finding.decision)
 
-    lowest = rows.probe(points, finding.destination, finding.moves[:, 0])
+    lowest = problems.probe(points, finding.destination, finding.moves[:, 0])
     is_lower = lowest.loss < points.loss  # A `fun` that is random may not give that loss again.
     is_lower |= finding.is_led_by_slopes[:, 0] & lowest.loss.isfinite()
     runs.points, runs.iterations = points.unless(is_lower, lowest), runs.iterations + is_lower
@@ -42,22 +42,32 @@ def check_rows(rows: Rows, runs: Runs) -> None:
     runs.is_calibrated = is_calibrated | restarts
 
 
-def look_along_rays(rows: Rows, runs: Runs) -> None:
-    """End the rows that have no minimum. The others iterate on, and keep their H."""
-    is_unbounded = _answered(has_no_minimum(_surroundings(rows, runs)), rows, runs.points)
+def look_along_rays(problems: Problems, runs: Runs) -> None:
+    """End the problems that have no minimum. The others iterate on, and keep their H."""
+    is_unbounded = _answered(has_no_minimum(_surroundings(problems, runs)), problems, runs.points)
     runs.code = torch.where(is_unbounded[:, 0], code_of(Status.UNBOUNDED), ITERATING)
     runs.loss_at_ray = runs.points.loss
 
 
-def _surroundings(rows: Rows, runs: Runs) -> Surroundings:
+def _surroundings(problems: Problems, runs: Runs) -> Surroundings:
     points = runs.points
-    given = points.x, points.loss[:, None], points.gradient, runs.origin, rows.box_of(points.row)
+    given = (
+        points.x,
+        points.loss[:, None],
+        points.gradient,
+        runs.origin,
+        problems.box_of(points.problem),
+    )
     is_used = points.x.new_ones((), dtype=torch.bool)
-    precision = runs.sizes(rows.eps).noise(points.loss)[:, None], rows.eps, rows.limits.tiny
+    precision = (
+        runs.sizes(problems.eps).noise(points.loss)[:, None],
+        problems.eps,
+        problems.limits.tiny,
+    )
     return Surroundings(*given, is_used, *precision, lambda mask: bool(mask.any()))
 
 
-def _answered(probing: Probing[Result], rows: Rows, points: Points) -> Result:
+def _answered(probing: Probing[Result], problems: Problems, points: Points) -> Result:
     answer = None
     while True:
         try:
@@ -65,5 +75,5 @@ def _answered(probing: Probing[Result], rows: Rows, points: Points) -> Result:
         except StopIteration as stop:
             result: Result = stop.value
             return result
-        probe = rows.probe(points, x, wanted[:, 0])
+        probe = problems.probe(points, x, wanted[:, 0])
         answer = Answer(probe.x, probe.loss[:, None], probe.gradient)

@@ -1,4 +1,4 @@
-"""The iteration. In a round, each row either accepts its trial or narrows its own bracket."""
+"""The iteration. In a round, each problem either accepts its trial or narrows its own bracket."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from ..problem.precision import PARAMETER_ROUNDINGS
 from ..report import Status
 from . import rule
 from .box_step import box_step, longest_steps
-from .rows import PerRow, Points, Rows, dot, indices_of, times, where
+from .problems import PerProblem, Points, Problems, dot, indices_of, times, where
 from .runs import ITERATING, ON_A_TAIL, TO_CHECK, Runs
 
 # A check costs a small problem only a few rounds, so a search gives up sooner than in `minimize`.
@@ -30,8 +30,8 @@ BLIND_STRIDE = 0.4
 
 
 @dataclass
-class Brackets(PerRow):
-    """Each row's line search along d, with its next trial at t."""
+class Brackets(PerProblem):
+    """Each problem's line search along d, with its next trial at t."""
 
     d: Tensor
     slope: Tensor
@@ -48,8 +48,8 @@ class Brackets(PerRow):
 
 
 @dataclass
-class Live(PerRow):
-    """The rows that are iterating."""
+class Live(PerProblem):
+    """The problems that are iterating."""
 
     place: Tensor
     """Each one's index among the runs that `iterate` was given."""
@@ -65,16 +65,20 @@ class Live(PerRow):
 
 
 def iterate(
-    rows: Rows, runs: Runs, max_iter: int, tolerance_grad: float, on_end: Callable[[int], object]
+    problems: Problems,
+    runs: Runs,
+    max_iter: int,
+    tolerance_grad: float,
+    on_end: Callable[[int], object],
 ) -> None:
-    """Until no row is ITERATING. `on_end` is told how many rows have got a status."""
+    """Until no problem is ITERATING. `on_end` is told how many problems have got a status."""
     place = indices_of(runs.code == ITERATING)
     own = runs.take(place)
     zeros, size = torch.zeros_like(own.first_loss), own.points.x.abs().amax(1)
-    live = Live(place, own, _new_search(rows, own, zeros), zeros, zeros, zeros, size)
+    live = Live(place, own, _new_search(problems, own, zeros), zeros, zeros, zeros, size)
     left = []
     while True:
-        _apply_the_users_limits(rows, live.runs, max_iter, tolerance_grad)
+        _apply_the_users_limits(problems, live.runs, max_iter, tolerance_grad)
         has_left = live.runs.code != ITERATING
         count, ended = torch.stack([has_left.sum(), (live.runs.code >= 0).sum()]).tolist()
         if count:
@@ -84,26 +88,30 @@ def iterate(
             on_end(ended)
         if len(live.place) == 0:
             break
-        _round(rows, live)
+        _round(problems, live)
     if left:
         places, parts = zip(*left, strict=True)
         runs.put(torch.cat(places), Runs.joined(parts))
 
 
-def _apply_the_users_limits(rows: Rows, runs: Runs, max_iter: int, tolerance_grad: float) -> None:
+def _apply_the_users_limits(
+    problems: Problems, runs: Runs, max_iter: int, tolerance_grad: float
+) -> None:
     runs.mark((runs.code < 0) & (runs.iterations >= max_iter), code_of(Status.MAX_ITER))
     if tolerance_grad:
-        is_within = rows.projected(runs.points).abs().amax(1) <= tolerance_grad
+        is_within = problems.projected(runs.points).abs().amax(1) <= tolerance_grad
         runs.mark(is_within, code_of(Status.GRADIENT_TOLERANCE))
 
 
-def _new_search(rows: Rows, runs: Runs, decrease: Tensor) -> Brackets:
-    points, box = runs.points, rows.box_of(runs.points.row)
+def _new_search(problems: Problems, runs: Runs, decrease: Tensor) -> Brackets:
+    points, box = runs.points, problems.box_of(runs.points.problem)
     d, size = box_step(runs.H, points, box)
     slope = dot(points.gradient, d)
     # Steps below the noise are taken whole, or a run would end beside a bound and not on it.
     t = torch.where(
-        -slope <= runs.sizes(rows.eps).noise(points.loss), 1.0, rule.first_trial(slope, decrease)
+        -slope <= runs.sizes(problems.eps).noise(points.loss),
+        1.0,
+        rule.first_trial(slope, decrease),
     )
     unmeasured = FIRST_STEP * (points.gradient.abs().amax(1) / -slope).sqrt()
     t = torch.where(runs.is_calibrated, t, unmeasured)
@@ -113,7 +121,7 @@ def _new_search(rows: Rows, runs: Runs, decrease: Tensor) -> Brackets:
 
 
 class Trial(NamedTuple):
-    """Each row's trial, compared with the start of its search."""
+    """Each problem's trial, compared with the start of its search."""
 
     points: Points
     slope: Tensor
@@ -130,38 +138,40 @@ class Trial(NamedTuple):
     """Whether its move is within the rounding of the parameters."""
 
 
-def _round(rows: Rows, live: Live) -> None:
+def _round(problems: Problems, live: Live) -> None:
     runs, search, start = live.runs, live.search, live.runs.points
-    trial = _try(rows, live)
+    trial = _try(problems, live)
     # A step that gains no more than the noise may not grow the parameters much, or a weight without
     # a finite optimum would grow until it overflowed.
     size, has_gained = trial.points.x.abs().amax(1), -trial.by_loss > trial.noise
     has_grown = (size > GROWTH_WITHOUT_GAIN * live.size_at_last_gain) & (live.size_at_last_gain > 0)
     is_refused = trial.is_over & has_grown & ~has_gained
     accepts = trial.is_over & ~is_refused & (trial.points.loss > -torch.inf)
-    _accept(live, trial, accepts, rows.eps)
+    _accept(live, trial, accepts, problems.eps)
     live.size_at_last_gain = torch.where(accepts & has_gained, size, live.size_at_last_gain)
 
     is_noisier = _measure_noise(live, start, trial)
     narrowed = _narrowed(search, trial.has_fallen, trial.change, trial.slope)
-    live.search = narrowed.unless(accepts | is_noisier, _new_search(rows, runs, live.decrease))
+    live.search = narrowed.unless(accepts | is_noisier, _new_search(problems, runs, live.decrease))
     is_stuck = ~(live.search.slope < 0) | (live.search.trials >= MAX_TRIALS)
     is_stuck |= trial.is_lost & ~trial.has_fallen & ~is_noisier
 
-    runs.mark(_is_on_a_tail(runs, rows.eps), ON_A_TAIL)
-    runs.mark(is_stuck | is_refused | _is_check_due(live, trial.ceiling, rows.eps), TO_CHECK)
+    runs.mark(_is_on_a_tail(runs, problems.eps), ON_A_TAIL)
+    runs.mark(is_stuck | is_refused | _is_check_due(live, trial.ceiling, problems.eps), TO_CHECK)
     has_gained_nothing = (runs.code == TO_CHECK) & (runs.points.loss >= runs.loss_to_beat)
     runs.code = torch.where(has_gained_nothing, runs.checked_code, runs.code)
     has_run_away = runs.have_grown(RUNAWAY) | (trial.points.loss == -torch.inf)
     runs.mark(has_run_away, code_of(Status.UNBOUNDED))
 
 
-def _try(rows: Rows, live: Live) -> Trial:
-    runs, search, eps = live.runs, live.search, rows.eps
+def _try(problems: Problems, live: Live) -> Trial:
+    runs, search, eps = live.runs, live.search, problems.eps
     start, t, at_the_box = runs.points, search.t, search.t >= search.longest
     # At the box, overshoot by a rounding: the clamp then lands on the bound exactly.
     length = torch.where(at_the_box, t * (1 + 4 * torch.finfo(t.dtype).eps), t)
-    points = rows.evaluate(start.row, start.x.addcmul(length[:, None], search.d.nan_to_num()))
+    points = problems.evaluate(
+        start.problem, start.x.addcmul(length[:, None], search.d.nan_to_num())
+    )
 
     sizes, slope = runs.sizes(eps), dot(points.gradient, search.d)
     noise, ceiling = sizes.noise(start.loss).maximum(live.measured_noise), sizes.ceiling(start.loss)
@@ -199,7 +209,7 @@ def _accept(live: Live, trial: Trial, accepts: Tensor, eps: float) -> None:
 
 
 def _measure_noise(live: Live, start: Points, trial: Trial) -> Tensor:
-    """As `LineSearch.unexplained_change` does. Return the rows that are to repeat their search."""
+    """As `LineSearch.unexplained_change` does. Return which problems are to search again."""
     search, jump = live.search, trial.by_loss.abs()
     is_straight = (trial.slope - search.slope).abs() <= -search.slope / 2
     is_unexplained = jump > trial.noise.maximum(-3 * search.t * search.slope)

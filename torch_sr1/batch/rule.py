@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..method.update import measured
-from .rows import dot, times
+from .problems import dot, times
 
 
 def first_trial(slope: Tensor, decrease: Tensor) -> Tensor:
@@ -20,7 +20,7 @@ def remembered_decrease(before: Tensor, latest: Tensor) -> Tensor:
 
 
 def updated(H: Tensor, u: Tensor, y: Tensor, c: Tensor, bend: Tensor) -> tuple[Tensor, Tensor]:
-    """H after the pair (u, y) with c = u'H^-1 u, and the rows in which that H is sound."""
+    """H after the pair (u, y) with c = u'H^-1 u, and the problems in which that H is sound."""
     factor = (1 + measured.AHEAD * bend / dot(u, y)).clamp(
         measured.LEAST_FACTOR, measured.MOST_FACTOR
     )

@@ -1,4 +1,4 @@
-"""What each row's run knows."""
+"""What each problem's run knows."""
 
 from dataclasses import dataclass
 
@@ -7,15 +7,15 @@ from torch import Tensor
 
 from ..check.asymptote import Growth
 from ..method.noise import Sizes
-from .rows import PerRow, Points
+from .problems import PerProblem, Points
 
-# A row's code is that of its status. Until it has one, it is iterating, or waits for the
+# A problem's code is that of its status. Until it has one, it is iterating, or waits for the
 # check, or for the test of whether its loss has a minimum.
 ITERATING, TO_CHECK, ON_A_TAIL = -1, -2, -3
 
 
 @dataclass
-class Runs(PerRow):
+class Runs(PerProblem):
     points: Points
     H: Tensor
     is_calibrated: Tensor
@@ -28,7 +28,7 @@ class Runs(PerRow):
     without_effect: Tensor
     """What the last check found."""
     loss_to_beat: Tensor
-    """A row that stalls again above this loss ends with `checked_code`, and no other check."""
+    """A problem that stalls again above this loss ends with `checked_code`, and no other check."""
     loss_at_ray: Tensor
     stages: Tensor
     """[B, 4]: the fields of `growth`."""
@@ -56,6 +56,6 @@ class Runs(PerRow):
         return worth.sum(1).nan_to_num(0, 0, 0) * self.is_calibrated
 
     def have_grown(self, factor: float) -> Tensor:
-        """Which rows' parameters have grown by this factor while the loss fell."""
+        """Which problems' parameters have grown by this factor while the loss fell."""
         is_far = self.points.x.abs().amax(1) > factor * self.origin.abs().amax(1).clamp(min=1)
         return is_far & (self.points.loss < self.first_loss)

@@ -22,13 +22,13 @@ from ..problem.closure import uncompiled
 from ..problem.parameters import FlatParameters
 from ..problem.progress import progress_bar
 from ..report import CONVERGED, BatchResult, Status
-from .check import check_rows, look_along_rays
-from .function import RowFunction
+from .check import check_problems, look_along_rays
+from .function import BatchFunction
 from .iterate import iterate
-from .rows import Points, Rows, indices_of, rows_innermost, where
+from .problems import Points, Problems, batch_innermost, indices_of, where
 from .runs import ITERATING, ON_A_TAIL, TO_CHECK, Runs
 
-# A row's memory at its peak, in n x n matrices and in vectors.
+# A problem's memory at its peak, in n x n matrices and in vectors.
 MATRICES, VECTORS = 16, 64
 
 
@@ -46,21 +46,21 @@ def minimize_batch(
     max_memory: int = 2**31,
     progress: bool = False,
 ) -> BatchResult:
-    """Minimize many small, independent problems, one for each row of `x0`.
+    """Minimize many small, independent problems, one for each entry of `x0`'s first axis.
 
     Args:
-        fun: `fun(x, *data)` gets tensors with some of the rows, and returns one loss for each.
-        x0: The starts, of shape [B, ...], or [1, ...] for all rows alike. It is not modified.
-        data: Tensors or arrays with B rows each. Whatever differs by row must come through them.
+        fun: `fun(x, *data)` gets tensors with some of the problems, and returns one loss for each.
+        x0: The starts, of shape [B, ...], or [1, ...] for all problems alike. It is not modified.
+        data: Tensors or arrays of length B. Whatever differs by problem must come through them.
         bounds: (lower, upper). Each is None, a number, or broadcasts to `x0`.
-        max_iter: The most iterations of a row.
-        tolerance_grad: A row stops when no entry of its gradient is larger.
-        covariance: Also measure each row's inverse Hessian. Undetermined entries are NaN.
+        max_iter: The most iterations of a problem.
+        tolerance_grad: A problem stops when no entry of its gradient is larger.
+        covariance: Also measure each problem's inverse Hessian. Undetermined entries are NaN.
         max_memory: Bytes for the method's own tensors. A larger batch runs in chunks.
-        progress: Show a bar with the rows that are done.
+        progress: Show a bar with the problems that are done.
 
     Returns:
-        A `BatchResult`. A row that fails gets a status of its own, and does not raise.
+        A `BatchResult`. A problem that fails gets a status of its own, and does not raise.
 
     Raises:
         TypeError, ValueError: An argument, or what `fun` returns, has the wrong type or shape.
@@ -87,19 +87,19 @@ def minimize_batch(
     size = _rows_in_a_chunk(n, flat.dtype.itemsize, check_option("max_memory", max_memory))
 
     box = box and Box(*(side.view(count, n) for side in box))
-    whole, parts = RowFunction(fun, x0, tensors, box), []
+    whole, parts = BatchFunction(fun, x0, tensors, box), []
     with torch.no_grad(), progress_bar(count) if progress else nullcontext() as bar:
         on_end = (lambda _: None) if bar is None else bar.update
         for start in range(0, count or 1, size):
             chunk = slice(start, start + size)
-            rows = Rows(whole.chunk(chunk), flat.dtype)
-            runs = _started(rows, x0[chunk].reshape(-1, n).to(flat.dtype))
+            problems = Problems(whole.chunk(chunk), flat.dtype)
+            runs = _started(problems, x0[chunk].reshape(-1, n).to(flat.dtype))
             on_end(int((runs.code >= 0).sum()))
-            _run(rows, runs, max_iter, tolerance_grad, on_end)
-            points, matrices = runs.points, [_covariances(rows, runs)] if covariance else []
-            # A limit may have stopped a row far from its last check.
+            _run(problems, runs, max_iter, tolerance_grad, on_end)
+            points, matrices = runs.points, [_covariances(problems, runs)] if covariance else []
+            # A limit may have stopped a problem far from its last check.
             without_effect = runs.without_effect * (runs.code == runs.checked_code)
-            counts = runs.iterations, rows.evaluations, without_effect
+            counts = runs.iterations, problems.evaluations, without_effect
             parts.append([points.x, points.loss, runs.code, *counts, *matrices])
 
     joined = map(torch.cat, zip(*parts, strict=True))
@@ -116,17 +116,17 @@ def minimize_batch(
     )
 
 
-def _started(rows: Rows, x: Tensor) -> Runs:
+def _started(problems: Problems, x: Tensor) -> Runs:
     """A start that is not finite stays as it was given, with a NaN loss."""
-    row, is_finite = torch.arange(len(x), device=x.device), x.isfinite().all(1)
-    given = Points(row, x, torch.full_like(x[:, 0], torch.nan), torch.zeros_like(x))
-    points = rows.probe(given, x, is_finite)
-    is_sound, zeros = points.loss.isfinite(), torch.zeros_like(row)
+    problem, is_finite = torch.arange(len(x), device=x.device), x.isfinite().all(1)
+    given = Points(problem, x, torch.full_like(x[:, 0], torch.nan), torch.zeros_like(x))
+    points = problems.probe(given, x, is_finite)
+    is_sound, zeros = points.loss.isfinite(), torch.zeros_like(problem)
     points = given.unless(is_sound, points)
-    points.x, points.gradient = map(rows_innermost, (points.x, points.gradient))
+    points.x, points.gradient = map(batch_innermost, (points.x, points.gradient))
     # Any size will do until a step has measured it. This one keeps g'd in range.
-    scale = 1 / points.gradient.abs().amax(1, keepdim=True).clamp(min=1 / rows.limits.max)
-    H = rows_innermost(torch.diag_embed(_starting_diagonals(points) * scale))
+    scale = 1 / points.gradient.abs().amax(1, keepdim=True).clamp(min=1 / problems.limits.max)
+    H = batch_innermost(torch.diag_embed(_starting_diagonals(points) * scale))
     code = torch.where(is_sound, ITERATING, code_of(Status.NON_FINITE))
     endless = torch.full_like(points.loss, torch.inf)
     return Runs(
@@ -154,39 +154,49 @@ def _starting_diagonals(points: Points) -> Tensor:
 
 
 def _run(
-    rows: Rows, runs: Runs, max_iter: int, tolerance_grad: float, on_end: Callable[[int], object]
+    problems: Problems,
+    runs: Runs,
+    max_iter: int,
+    tolerance_grad: float,
+    on_end: Callable[[int], object],
 ) -> None:
     while True:
-        iterate(rows, runs, max_iter, tolerance_grad, on_end)
-        # The check waits until all rows that need it can take it together.
+        iterate(problems, runs, max_iter, tolerance_grad, on_end)
+        # The check waits until all problems that need it can take it together.
         if len(waiting := indices_of(runs.code == ON_A_TAIL)):
-            look_along_rays(rows, own := runs.take(waiting))
+            look_along_rays(problems, own := runs.take(waiting))
         elif len(waiting := indices_of(runs.code == TO_CHECK)):
-            check_rows(rows, own := runs.take(waiting))
+            check_problems(problems, own := runs.take(waiting))
         else:
             return
         runs.put(waiting, own)
         on_end(int((own.code >= 0).sum()))
 
 
-def _covariances(rows: Rows, runs: Runs) -> Tensor:
-    points, box = runs.points, rows.box_of(runs.points.row)
+def _covariances(problems: Problems, runs: Runs) -> Tensor:
+    points, box = runs.points, problems.box_of(runs.points.problem)
     is_sound = points.loss.isfinite()
 
     def change_at(move: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        probe = rows.probe(points, points.x + move, wanted & is_sound)
+        probe = problems.probe(points, points.x + move, wanted & is_sound)
         change = where(probe.loss.isfinite(), probe.gradient - points.gradient, probe.x * torch.nan)
         return probe.x - points.x, change
 
     around = GradientDifferences(
-        points.x, points.loss, points.gradient, box, rows.eps, change_at, lambda m: bool(m.any())
+        points.x,
+        points.loss,
+        points.gradient,
+        box,
+        problems.eps,
+        change_at,
+        lambda m: bool(m.any()),
     )
     free = points.x.isfinite() if box is None else (box.lower < points.x) & (points.x < box.upper)
     return where(~is_sound, torch.nan, inverses_of_hessians(around, free & is_sound[:, None]))
 
 
 def _as_tensors(given_x0: object, given_data: tuple[object, ...]) -> list[Tensor]:
-    """x0 and the data, each with a row for every problem. Arrays join the tensors' device."""
+    """x0 and the data, each with an entry for every problem. Arrays join the tensors' device."""
     named = {"x0": given_x0} | {f"data[{index}]": given for index, given in enumerate(given_data)}
     devices = {name: given.device for name, given in named.items() if isinstance(given, Tensor)}
     if len(set(devices.values())) > 1:
@@ -211,9 +221,9 @@ def _as_tensors(given_x0: object, given_data: tuple[object, ...]) -> list[Tensor
     for index, tensor in enumerate(data):
         if tensor.shape[:1] != x0.shape[:1]:
             raise ValueError(
-                f"data[{index}] has shape {tuple(tensor.shape)}, and x0 has {len(x0)} rows. Each "
-                "tensor of data needs as many. To repeat one start for all rows, pass x0[None]. "
-                "Let fun close over any data that all rows share."
+                f"data[{index}] has shape {tuple(tensor.shape)}, and x0 has {len(x0)} starts. Each "
+                "tensor of data needs as many. To repeat one start for all, pass x0[None]. "
+                "Let fun close over any data that all problems share."
             )
     return [x0.contiguous(), *data]
 
@@ -222,7 +232,7 @@ def _rows_in_a_chunk(n: int, itemsize: int, max_memory: int) -> int:
     needed = itemsize * n * (MATRICES * n + VECTORS)
     if needed > max_memory:
         raise ValueError(
-            f"one row of {n} parameters needs {needed} bytes, more than max_memory={max_memory}. "
-            "Raise max_memory, or use minimize() for large problems."
+            f"one problem of {n} parameters needs {needed} bytes, more than "
+            f"max_memory={max_memory}. Raise max_memory, or use minimize() for large problems."
         )
     return int(max_memory // needed)

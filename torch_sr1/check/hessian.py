@@ -59,7 +59,7 @@ class ConjugateGradients:
         self.direction = _normalised(precondition(b))
 
     def advance(self, product: Tensor, length: Tensor, moves: Tensor) -> None:
-        """Go this far along the direction, and turn it, in the rows that move."""
+        """Go this far along the direction, and turn it, for the problems that move."""
         self.residual = (self.residual - product * length).where(moves, self.residual)
         ahead = self._precondition(self.residual)
         ahead -= self.direction * (dot(ahead, product) / dot(self.direction, product))

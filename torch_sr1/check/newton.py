@@ -42,7 +42,7 @@ def newton_step(
     to_bounds, held = steps_to_bounds(around, scaling)
     held, is_saturated = held | scaling.is_idle, has_any(scaling.is_saturated)
     step = predicted = around.zeros
-    has_stopped = around.no_rows
+    has_stopped = around.nowhere
     for _ in range(ACTIVE_SETS):
         hessian = yield from scaled_hessian(around, scaling, held, wanted)
         new, gain, stops = yield from solve(hessian, H, is_saturated, iterations, wanted)
@@ -81,8 +81,8 @@ def _backtrack(
 
     Return the corrected prediction, and the parameters whose slopes have levelled off.
     """
-    on_a_tail = around.no_rows
-    is_small, is_outside = predicted <= around.noise, around.no_rows
+    on_a_tail = around.nowhere
+    is_small, is_outside = predicted <= around.noise, around.nowhere
     # The slope along Newton's step is twice its predicted decrease.
     length = (CLEAR_DECREASE * around.noise / (2 * predicted)).where(is_small, 1.0)
     length = length.where(predicted > NEAR_THE_NOISE * around.noise, 1.0)
@@ -107,7 +107,7 @@ def _backtrack(
 def steps_to_bounds(around: Surroundings, scaling: Scaling) -> tuple[Tensor, Tensor]:
     """The steps and the mask of the parameters whose own Newton step would reach a bound."""
     if around.box is None:
-        return around.zeros, around.no_rows
+        return around.zeros, around.nowhere
     room = around.box.room(around.x, -around.gradient)
     active = room <= around.gradient.abs() * scaling.units().square_()
     return torch.where(active, -around.gradient.sign() * room, 0.0), active

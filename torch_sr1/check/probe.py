@@ -1,8 +1,8 @@
 """Looking around points without leaving them. Every probe of the check goes through here.
 
-The check is written over rows: a vector has the shape [B, n], and a number [B, 1]. A single run is
-one row. Whatever looks around is a generator, which yields a `Request`, is sent the `Answer`, and
-in the end returns a value. So max_eval may fall between any two probes.
+The check takes a batch of problems: a vector has the shape [B, n], and a number [B, 1]. A single
+run is a batch of one. Each measurement is a generator, which yields a `Request`, is sent the
+`Answer`, and in the end returns a value. So max_eval may fall between any two probes.
 """
 
 from collections.abc import Callable, Generator
@@ -39,7 +39,7 @@ SMALL_PROBLEM = 100
 class Request(NamedTuple):
     x: Tensor
     wanted: Tensor
-    """The rows to evaluate. The others are answered with the points that are being checked."""
+    """The problems to evaluate. The others are answered with the points that are being checked."""
 
 
 class Answer(NamedTuple):
@@ -118,8 +118,8 @@ class Surroundings:
         self.is_on_a_plateau = torch.zeros_like(self.has_zero_slope)
         self.fall = self.zeros = torch.zeros_like(self.loss)
         self.lowest_x = self.x
-        self.all_rows = torch.ones_like(self.loss, dtype=torch.bool)
-        self.has_left_the_domain = self.no_rows = ~self.all_rows
+        self.everywhere = torch.ones_like(self.loss, dtype=torch.bool)
+        self.has_left_the_domain = self.nowhere = ~self.everywhere
 
     @property
     def is_small(self) -> bool:
@@ -148,7 +148,7 @@ class Surroundings:
     def probe(
         self, move: Tensor, wanted: Tensor, evidence: Evidence = Evidence.IF_EXPLAINED
     ) -> Probing[Probe]:
-        """Evaluate the wanted rows at x + move, or as far along it as is in reach."""
+        """Evaluate the wanted problems at x + move, or as far along it as is in reach."""
         if not self.any(wanted):
             zeros = self.zeros
             return Probe(self.x, self.loss, self.gradient, zeros, zeros, zeros, zeros + 1)
@@ -208,7 +208,7 @@ def has_any(mask: Tensor) -> Tensor:
 
 
 def random_shares(like: Tensor, seed: int) -> Tensor:
-    """One row of numbers near 1 or -1, the same on every run, with no use of the global seed."""
+    """A vector of numbers near 1 or -1, the same on every run, with no use of the global seed."""
     generator = torch.Generator().manual_seed(seed)
     uniform = torch.rand(like.shape[-1], generator=generator, dtype=torch.float32, device="cpu")
     centred = uniform.to(like) - 0.5

@@ -31,7 +31,7 @@ def looks_like_a_tail(loss: Number, radial_slope: Number) -> Tensor | bool:
 def has_no_minimum(around: Surroundings) -> Probing[Tensor]:
     x, loss, eps, box = around.x, around.loss, around.eps, around.box
     radial_slope, steepest = dot(around.gradient, x), largest_of(around.gradient)
-    is_marked = around.all_rows & looks_like_a_tail(loss, radial_slope)
+    is_marked = around.everywhere & looks_like_a_tail(loss, radial_slope)
     if not around.any(wanted := (is_marked | (loss <= eps)) & (loss >= 0)):
         return wanted
     outward = x if box is None else x * box.room(x, x).isinf()

@@ -144,8 +144,8 @@ class _Equilibration:
         self._was_right = self._has_stayed_weak = self._had_no_effect = nowhere
         self._has_yet_to_reach = nowhere | around.is_small
         self.is_frozen = self.is_saturated = self.steepens = nowhere
-        self.is_measured = self._loss_has_moved = self._is_unresponsive = around.no_rows
-        self._is_at_a_wall = around.no_rows
+        self.is_measured = self._loss_has_moved = self._is_unresponsive = around.nowhere
+        self._is_at_a_wall = around.nowhere
 
     def run(self, wanted: Tensor) -> Probing[tuple[Scaling, Line]]:
         around, zeros, n = self.around, self.around.zeros, self.steps.shape[1]
@@ -178,7 +178,7 @@ class _Equilibration:
         return Scaling(*sizes, *masks, self.is_measured, is_hopeless=wanted), line
 
     def _correct(self, probe: Probe, wanted: Tensor, is_inside: Tensor) -> tuple[Tensor, Tensor]:
-        """Correct the steps. Return the settled rows, and the steps that their limits keep weak."""
+        """Correct the steps. Return the settled problems, and the steps that limits keep weak."""
         around, steps, target = self.around, self.steps, self.target
         freezes = around.has_zero_slope & self._is_free & is_inside & ~self.is_frozen
         self.is_frozen = (self.is_frozen | freezes) & around.has_zero_slope
@@ -280,7 +280,7 @@ class _Equilibration:
 
         The gradient of a column in tiny units stays the same, or changes in proportion, so its
         step may grow. That of a saturated weight levels off, and mere rounding does neither.
-        Return the rows in which a limit has risen.
+        Return the problems in which a limit has risen.
         """
         around, wanted, slope = self.around, has_any(chosen), self.around.gradient
         move = around.oriented((self.steps * chosen).copysign(-slope))

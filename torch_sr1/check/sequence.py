@@ -169,13 +169,13 @@ def _measure(
         is_not_smooth=is_not_smooth,
         is_random=is_random,
         has_left_a_plateau=has_left_a_plateau,
-        falls_along_a_ray=around.no_rows,
-        has_collapsed=around.no_rows,
-        is_on_an_asymptote=around.no_rows,
-        has_a_point_to_move_to=around.no_rows,
+        falls_along_a_ray=around.nowhere,
+        has_collapsed=around.nowhere,
+        is_on_an_asymptote=around.nowhere,
+        has_a_point_to_move_to=around.nowhere,
         has_failed_before=run.has_failed_before,
-        takes_unit_steps=around.all_rows & run.takes_unit_steps,
-        has_refused_a_step=around.all_rows & run.has_refused_a_step,
+        takes_unit_steps=around.everywhere & run.takes_unit_steps,
+        has_refused_a_step=around.everywhere & run.has_refused_a_step,
     )
     return facts, scaling, (scaling.is_idle | around.is_on_a_plateau) & wanted
 
@@ -184,7 +184,7 @@ def _is_worth_moving(
     around: Surroundings, scaling: Scaling, has_passed: Tensor, usual_noise: Tensor
 ) -> Tensor:
     if around.lowest_x is around.x:
-        return around.no_rows
+        return around.nowhere
     # Where the rounding of one parameter sets the noise, the others can still be refined.
     is_near = largest_of(around.lowest_x) <= GROWTH_WITHOUT_GAIN * largest_of(around.x)
     moves = around.has_lower_point | (is_near & (around.fall > has_passed * usual_noise))

@@ -44,7 +44,7 @@ def has_kink(
 
 def has_no_gradient(around: Surroundings, wanted: Tensor) -> Probing[Tensor]:
     """Whether the whole gradient has been zero at every probe, though the loss falls nearby."""
-    falls = around.no_rows
+    falls = around.nowhere
     if around.any(wanted := wanted & around.has_zero_slope.all(1, keepdim=True)):
         move = random_shares(around.x, seed=0) * (around.eps**0.25 * around.size)
         for sign in (1, -1):

@@ -91,8 +91,8 @@ def solve(
     least, step, decrease = solver.residual, torch.zeros_like(steps), torch.zeros_like(target)
     first = usual = torch.where(is_saturated, SATURATED_PROBE, 1.0).to(target)
     enough, softest = (CLEAR_FAILURE * around.noise / target).clamp(max=1), torch.ones_like(target)
-    has_stopped, measurable = around.no_rows, SOFT_ROUNDINGS * around.eps
-    has_run_out = around.no_rows
+    has_stopped, measurable = around.nowhere, SOFT_ROUNDINGS * around.eps
+    has_run_out = around.nowhere
     for count in range(most + 1):
         soft = (SOFTER * softest**2).clamp(SOFTEST if can_finish else SOFT, SOFT)
         soft.masked_fill_(is_saturated, SOFT if count < FIRST_STEPS else SOFT_BESIDE_SATURATION)

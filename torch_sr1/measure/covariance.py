@@ -45,7 +45,7 @@ AGREEMENT = 0.007
 
 
 def inverses_of_hessians(around: GradientDifferences, free: Tensor) -> Tensor:
-    """Each row's inverse over its free parameters. Undetermined rows and columns are NaN."""
+    """Each problem's inverse over its free parameters. Undetermined rows and columns are NaN."""
     target, box, x = target_change(around, free), around.box, around.x
     covariance, reach = _inverses(around, free, target)
     if box is None or around.eps < FLOAT32_EPS:
@@ -148,8 +148,8 @@ def _measure(
     negligible = 10 * around.eps ** (1 / 3)
     removable = torch.where(is_soft, VALLEY_LEEWAY, 1) * around.eps ** (1 / 5)
 
-    def at(length: Tensor, rows: Tensor) -> _Trial:
-        move, change, second_order = around.along(direction * length[:, None], rows)
+    def at(length: Tensor, chosen: Tensor) -> _Trial:
+        move, change, second_order = around.along(direction * length[:, None], chosen)
         # Rounding may take all of one entry of the move, but the box shortens all entries alike.
         taken = (move / direction).nan_to_num(0, 0, 0).abs().amax(1).minimum(length)
         share = (product(second_order[:, None, :], whitening)[:, 0] / taken[:, None]).norm(dim=1)

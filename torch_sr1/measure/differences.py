@@ -1,6 +1,6 @@
 """Differences of the gradient, of second order and inside the box, for one problem or many.
 
-Every tensor has a row for each problem, and only the `wanted` rows are evaluated.
+Every tensor has an entry for each problem, and only the `wanted` problems are evaluated.
 """
 
 from collections.abc import Callable
@@ -19,8 +19,8 @@ class Difference(NamedTuple):
     second_order: Tensor
     """The term in the square of the move, which has been left out of `product`."""
 
-    def where(self, rows: Tensor, other: "Difference") -> "Difference":
-        return Difference(*(a.where(rows[:, None], b) for a, b in zip(self, other, strict=True)))
+    def where(self, chosen: Tensor, other: "Difference") -> "Difference":
+        return Difference(*(a.where(chosen[:, None], b) for a, b in zip(self, other, strict=True)))
 
 
 class GradientDifferences(NamedTuple):
@@ -30,7 +30,7 @@ class GradientDifferences(NamedTuple):
     box: Box | None
     eps: float
     at: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-    """From a move and the wanted rows: the move as it was taken, and the gradient's change."""
+    """From a move and the wanted problems: the move as it was taken, and the gradient's change."""
     any: Callable[[Tensor], bool]
     """Whether a mask has an entry set."""
 

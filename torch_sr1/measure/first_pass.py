@@ -46,8 +46,8 @@ def target_change(around: GradientDifferences, free: Tensor) -> Tensor:
     eps, x, wanted = around.eps, around.x, free.any(1)
     signs = 1 - 2 * (torch.arange(x.shape[1], device=x.device) % 2)
 
-    def effect(share: float, rows: Tensor) -> Tensor:
-        move, change = around.forward(share * x * signs * free, rows)
+    def effect(share: float, chosen: Tensor) -> Tensor:
+        move, change = around.forward(share * x * signs * free, chosen)
         return (move * change).abs().amax(1)
 
     share = eps**0.5

@@ -86,7 +86,7 @@ class Loop:
         return ending.status
 
     def _iterate_and_watch(self) -> None:
-        """One step, after which H may restart from the rows of a linear model."""
+        """One step, after which H may restart from a linear model's preconditioner."""
         state = self._state
 
         def take_step() -> Point | None:

@@ -39,7 +39,7 @@ class State:
     digits: LossDigits
     """Whether the losses so far had only float32's digits, which `Objective` records."""
     schedule: Schedule = field(default_factory=Schedule)
-    """When H next restarts from a linear model's rows. `Preconditioner` sets it."""
+    """When H next restarts from a linear model's preconditioner. `Preconditioner` sets it."""
     pace: Pace = field(default_factory=Pace)
     """The recent decrease of the loss, and any unfinished line search. `Search` sets both."""
     predicted: Point | None = None

@@ -73,7 +73,7 @@ class Ending:
     loss_to_beat: float = math.inf
     """A run that stalls again above this loss ends with `checked_status`, and no other check."""
     size_at_last_gain: float | None = None
-    """The largest parameter before the present row of steps that gain no more than the noise."""
+    """The largest parameter before the present series of steps that gain no more than the noise."""
     refused_a_step: bool = False
     """Whether the check was called because a step would have grown the parameters for no gain."""
     loss_at_ray: float = math.inf
@@ -300,9 +300,9 @@ class Verdict:
             lambda vector: (H @ vector[0])[None] if H else 0 * vector,
             lambda: H.diagonal()[None] if H else torch.ones_like(around.x),
             *(iterations, unit, ceiling),
-            has_failed_before=around.all_rows & (ending.checked_status is not None),
+            has_failed_before=around.everywhere & (ending.checked_status is not None),
             anchor=around.x if ending.anchor is None else ending.anchor[None],
-            suggests_an_asymptote=around.all_rows & ending.growth.suggests_an_asymptote(),
+            suggests_an_asymptote=around.everywhere & ending.growth.suggests_an_asymptote(),
             last_gain=around.zeros + ending.growth.gain,
             takes_unit_steps=self.options.line_search_fn is None,
             has_refused_a_step=ending.refused_a_step,
@@ -310,7 +310,7 @@ class Verdict:
         finding = yield from check(around, run)
         # A closure that raises at the point too has a fault, and not a small domain.
         if around.any(finding.moves | around.has_left_the_domain):
-            yield Visit(finding.destination.where(finding.moves, around.x), around.all_rows)
+            yield Visit(finding.destination.where(finding.moves, around.x), around.everywhere)
         return finding
 
     def _on_check(self, point: Point, finding: Finding, lowest: Point) -> Order:

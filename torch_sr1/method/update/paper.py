@@ -51,7 +51,7 @@ class Corrections:
     has_restarted: bool = False
     """Whether H has been replaced by one in which the option L has no part."""
     may_lower_L: bool = True
-    """False while H comes from a linear model's rows, and so leaves no direction unexplored."""
+    """False while H comes from a preconditioner, and so leaves no direction unexplored."""
 
 
 class PaperRule(Rule):
