@@ -24,7 +24,7 @@ from .problems.nist import nist_fits
 
 ROWS = 10_000
 # The loops run on this many of the problems, and their times are scaled up.
-LEASTSQ_ROWS, SLOW_ROWS = 2000, 200
+LEASTSQ_PROBLEMS, SLOW_PROBLEMS = 2000, 200
 # Two losses are the same within this share, or if both are this near zero.
 SAME, ZERO = 1e-8, 1e-20
 
@@ -49,7 +49,7 @@ class Batch(NamedTuple):
     def judge(self) -> np.ndarray:
         """Problems judged; solved here; solved by `minimize`; and converged where it goes lower."""
         result, counts = self.solve(), np.zeros(4, dtype=int)
-        for row in range(min(SLOW_ROWS, len(self.x0))):
+        for row in range(min(SLOW_PROBLEMS, len(self.x0))):
             ours, theirs = result.loss[row].nan_to_num(np.inf).item(), self.alone(row, self.x0[row])
             is_false = result.converged[row] and not _is_within(
                 ours, self.alone(row, result.x[row])
@@ -78,7 +78,10 @@ def curve_batch(curve: Curve, rows: int = ROWS, is_bounded: bool = False) -> Bat
 
 def speedup(curve: Curve, is_bounded: bool) -> float:
     batch, times = curve_batch(curve, ROWS, is_bounded), TIMES.numpy()
-    count, bounds = SLOW_ROWS if is_bounded else LEASTSQ_ROWS, [b.numpy() for b in curve.bounds]
+    count, bounds = (
+        SLOW_PROBLEMS if is_bounded else LEASTSQ_PROBLEMS,
+        [b.numpy() for b in curve.bounds],
+    )
 
     def residuals(x: np.ndarray, measured: np.ndarray) -> np.ndarray:
         return curve.model(np.exp, times, *x) - measured

@@ -29,9 +29,9 @@ TEST_SECONDS = 200
 LAST_START = 440
 # A run is cut off after this many seconds.
 RUN_SECONDS = 10
-# A run is timed up to this many times, and the least counts,
+# A run is timed up to this many times, and the least time counts.
 REPEATS = 3
-# unless its runs have already taken this many seconds.
+# A run is not timed again once its timings have taken this many seconds.
 SLOW = 2.0
 # Each worker holds a CUDA context of its own, and more of them only queue for the one card.
 MOST_WORKERS = 8

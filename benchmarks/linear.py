@@ -19,9 +19,9 @@ from .problems import linear
 from .problems.linear import Maker
 
 LIKE = torch.empty(0)
-# A run is timed up to this many times, and the least counts,
+# A run is timed up to this many times, and the least time counts.
 REPEATS = 3
-# unless its runs have already taken this many seconds.
+# A run is not timed again once its timings have taken this many seconds.
 SLOW = 2.0
 # Rows, columns, classes and scikit-learn's C.
 PROBES = [(6000, 384, 100, 1), (6000, 384, 100, 100), (5000, 128, 500, 10), (20_000, 256, 10, 100)]

@@ -29,9 +29,12 @@ SMALL_GAIN = 0.01
 # Gains have faded if together they are this many times the last. A loss like 1 / size gets there
 # in five stages, and a valley that falls evenly to its minimum would need twelve.
 FADED = 8.0
-# A loss is a parabola along a chord if it is within these shares of one, halfway to the far end and
-# as far again beyond the point.
-HALFWAY_TOLERANCE, BEYOND_TOLERANCE = 0.2, 0.5
+# Halfway along a chord from its minimum, a parabola has risen by a quarter of its whole rise. A
+# loss counts as one if it is within this share of that.
+HALFWAY_TOLERANCE = 0.2
+# A parabola rises equally on both sides of its minimum. A loss that counts as one must rise beyond
+# the point by at least this share of its rise along the chord.
+LEAST_RISE_BEYOND = 0.5
 
 Number = TypeVar("Number", float, Tensor)
 
@@ -79,7 +82,7 @@ def leads_to_infinity(
         changes.append(probe.change)
     back, halfway, beyond = changes
     is_a_parabola = (halfway - back / 4).abs() < HALFWAY_TOLERANCE * back / 4 + around.noise
-    is_a_parabola &= beyond > BEYOND_TOLERANCE * back
+    is_a_parabola &= beyond > LEAST_RISE_BEYOND * back
     return wanted & (back > around.noise.maximum(FADED * last_gain)) & ~is_a_parabola
 
 

@@ -21,12 +21,12 @@ SHARE_OF_SCALING = 0.3
 # So the steps go on until that is below the noise even for this scaled curvature. It is that of
 # 100 columns whose means are 100 times their spread.
 SOFT = 1e-8
-# The same after the first steps, if some weights are saturated: their rows are fitted exactly. They
-# leave a residual that hides no decrease, and that hundreds of steps would hardly reduce.
+# Weights whose rows are fitted exactly leave a residual that hides no decrease, and that
+# hundreds of steps would hardly reduce. Beside them, this replaces `SOFT` after the first steps.
 SOFT_BESIDE_SATURATION = 4e-5
 # Rounding makes conjugate gradients take several times their n steps.
 FIRST_STEPS, STEPS_PER_PARAMETER, MAX_STEPS = 10, 4, 600
-# Their steps have become costly beyond both this number and this share of the run's iterations.
+# The solver has become costly beyond both this many steps and this share of the run's iterations.
 GRANTED_STEPS, SHARE_OF_ITERATIONS = 50, 1 / 3
 # Beside a soft direction there is often one that is as much softer again, as among a column's
 # powers. So the solver allows for this multiple of the square of the least curvature seen so far.

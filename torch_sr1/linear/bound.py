@@ -16,9 +16,9 @@ from torch import Tensor
 
 from ..problem.objective import Objective, Point
 
-# The probe goes so far that the biases take up this share of the largest bound that would do,
+# The probe goes so far that the biases take up this share of the largest bound that would do.
 BIAS_SHARE = 0.25
-# but no further than this, or than this share of the largest bias.
+# The probe moves a bias by at most this, or by this share of the largest bias if that is more.
 FARTHEST = 0.5
 
 

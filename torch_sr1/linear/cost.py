@@ -18,31 +18,33 @@ from .survey import Size
 
 # What a call and its iteration cost in Python, however small the model is.
 CALL_OVERHEAD = 1.6e7
-# The same for a build.
+# What a build costs in Python, however small the model is.
 BUILD_OVERHEAD = 6e7
 # A dense input is read from memory twice in a call, which costs this much beside the products.
 PER_DENSE_ENTRY = 40
 # A sparse entry costs this much for each output.
 PER_SPARSE_ENTRY = 30
-# torch's own backward pass adds this much, since it sorts or scatters the entries every time.
+# torch's own backward pass adds this much for each sparse entry, which it sorts or scatters anew.
 PER_TRANSPOSED_ENTRY = 1000
 # A build's passes over dense rows cost this many times a call's.
 DENSE_PASSES = 3
-# Those over sparse rows cost this much for each entry, beside their products.
+# A build's passes over sparse rows cost this much for each entry, beside their products.
 SPARSE_PASSES = 800
-# The loss's own work on each output.
+# The loss's own work on one output of one row costs this much.
 PER_OUTPUT = 200
-# The iteration's work on each parameter.
+# The iteration's work on one parameter costs this much.
 PER_PARAMETER = 1000
-# Copying, centring and weighting one entry of a sampled row.
+# Copying, centring and weighting one entry of a sampled row costs this much.
 PER_SAMPLED_ENTRY = 60
-# Inverting a matrix, and finding its eigenvectors, as multiples of the cube of its size.
-INVERSION, DECOMPOSITION = 5, 10
+# Inverting a matrix costs this multiple of the cube of its size.
+INVERSION = 5
+# Finding a matrix's eigenvectors costs this multiple of the cube of its size.
+DECOMPOSITION = 10
 # A product with whole blocks reads each of their entries from memory.
 PER_BLOCK_ENTRY = 20
-# A sample has this many rows for each column and each step so far, as early curvatures are rough,
+# A sample has this many rows for each column and each step so far, as early curvatures are rough.
 ROWS_PER_STEP = 4
-# up to this many for each column.
+# A sample has at most this many rows for each column.
 ROWS_PER_COLUMN = 25
 # No sample is smaller than this.
 FEWEST_ROWS = 4000
@@ -52,14 +54,15 @@ SPLIT = 8
 AFFORDABLE = 4.0
 # A build can be relied on to save about this many calls.
 USUAL_GAIN = 8
-# For each call that a later build costs beyond those, it waits this many steps.
+# For each call that a later build costs beyond `USUAL_GAIN`, it waits this many steps.
 STEPS_PER_CALL = 4
-# Where every build costs more, the run must have this multiple of that cost behind it and ahead.
+# Where every build costs more than `USUAL_GAIN`, the run must have this multiple of that cost both
+# behind it and ahead of it.
 PAYBACK = 2
 # Several whole blocks save few calls over one basis, so they may cost only this many calls more.
 WHOLE_OVER_BASIS = 3.0
-# But up to this many cost at most twice as much. Without a ridge they halve the calls, since each
-# class saturates in columns of its own.
+# Whole blocks for up to this many outputs cost at most twice as much as one basis. Without a ridge
+# they halve the calls, since each class saturates in columns of its own.
 FEW_OUTPUTS = 4
 # At its peak, a build holds this many copies of its matrices.
 COPIES = 5

@@ -18,9 +18,9 @@ from .survey import Kept, Survey
 MOST_STRIPS = 8
 # A narrower strip than this would slow the product more than it saves.
 NARROWEST_STRIP = 80
-# On a CPU, the sampled rows are copied in blocks of about this many entries,
+# On a CPU, the sampled rows are copied in blocks of about this many entries.
 BLOCK = 2**19
-# but in no more blocks than this.
+# A sample is copied in at most this many blocks, since each one costs a few kernels.
 MOST_BLOCKS = 8
 # A sample is drawn by a running sum of integers, which no device reorders. A weight is rounded to
 # this many parts of the largest.

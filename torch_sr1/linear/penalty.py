@@ -30,7 +30,8 @@ SHORT_MOVE = 1e-4
 # Where the closure has fewer digits than its dtype, as under TF32, the rest may be off by this
 # share of the gradient's terms.
 LEAST_ROUNDING = 1e-3
-# Amid such errors, the rest is taken for a ridge's if its cosine with the weights is above this.
+# Where the closure has few digits, the rest of the gradient is taken for a ridge's if its cosine
+# with the weights is above this.
 RIDGE_COSINE = 0.5
 # Up to this many parameters outside the design may interact with it, as a dispersion or cutpoints
 # do. The next few updates learn how.

@@ -31,10 +31,10 @@ from .watch import Observer, Watch
 # The first restart comes with this step, once the rows' curvatures no longer belong to a random
 # start.
 FIRST_RESTART = 4
-# The curvatures keep changing, so another follows whenever the steps have grown by this factor.
+# The curvatures keep changing, so a restart follows whenever the steps have grown by this factor.
 GROWTH = 2
-# It waits until the loss has fallen by this power of the rounding unit, as a share of itself or of
-# its whole fall if that is less. With more digits still to gain, a smaller change is worth a build.
+# A later restart waits until the loss has fallen by this power of the rounding unit, as a share of
+# itself or of its whole fall if that is less. With more digits to gain, a smaller change pays.
 LEAST_FALL_POWER = 1 / 5
 # After each refusal in a row, the next objective is watched twice as late, up to this many steps.
 # So a network whose data changes at every `step()` pays for only a few calls.

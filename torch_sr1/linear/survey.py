@@ -16,9 +16,9 @@ KEPT_SLOPES = 2**19
 # The space between those rows grows by this factor. An even one would meet only one of two classes
 # that alternate.
 THINNING = 3
-# The columns' means and variances only set scales, so this many entries of a dense term will do,
+# The columns' means and variances only set scales, so this many entries of a dense term will do.
 SCALE_ENTRIES = 2**18
-# as long as they come from this many rows.
+# A column's mean and variance come from at least this many rows.
 SCALE_ROWS = 256
 
 
