@@ -21,8 +21,8 @@ def readme_page(optimizer, report, model, closure, L, **_):
     assert SR1CS(model.parameters(), L=L, M=1.0).solve(closure).rank_one_updates > 0
 
 
-def troubleshooting_page(fit, masked, centred, known, voxels, inside, **_):
-    assert fit.converged and masked.converged and centred.converged
+def troubleshooting_page(fit, masked, known, voxels, inside, **_):
+    assert fit.converged and masked.converged
     assert_near(torch.stack([fit.x, masked.x]), [5, 0.002], 1e-3)
     assert known.x.isfinite().all()
     assert known.covariance.diagonal().isnan().tolist() == [True, True, False]
@@ -79,7 +79,8 @@ def _softmax_recipes(best, stopped, loss_on, **_):
     assert loss_on(slice(500, None)) == best["loss"]
 
 
-def linear_models_page(sweep, chunked, text, ratings, **_):
+def linear_models_page(sweep, held_out, chunked, text, ratings, **_):
+    assert min(held_out, key=held_out.get) == 1e-2, held_out
     for report in (*sweep.values(), chunked, text, ratings):
         assert (report.converged, report.preconditioned) == (True, True)
     assert chunked.loss == pytest.approx(sweep[1e-4].loss, abs=chunked.noise)

@@ -1,7 +1,7 @@
 """What earlier releases saved still loads. Never regenerate these fixtures.
 
 466fb60 wrote format 1, bd598d5 format 2, 0.2.0 format 3, 0.3.0 format 4, 0.4.0 format 5,
-0.5.0 format 6, 0.6.0 format 7, and the next format 8. Each form holds x, a state_dict, its loss's
+0.5.0 format 6, 0.6.0 format 7, and 0.7.0 format 8. Each form holds x, a state_dict, its loss's
 name, and H times three probe vectors.
 """
 

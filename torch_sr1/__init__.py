@@ -10,7 +10,7 @@ from .measure.smoothness import estimate_smoothness
 from .optimizer import SR1CS
 from .report import BatchResult, Report, Status
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 __all__ = [
     "SR1CS",
     "BatchResult",

@@ -25,7 +25,7 @@ from .survey import Survey
 # Without a penalty, fitted rows lose their curvature, and Newton's step would send their weights to
 # infinity. So the blocks are damped by this multiple of a ridge that would balance the gradient.
 DAMPING = 1.0
-# With several outputs, that much lets the weights of rare levels grow further, and predict worse.
+# With several outputs, `DAMPING` lets the weights of rare levels grow further, and predict worse.
 DAMPING_OF_SEVERAL = 2.0
 
 _REFUSALS = list(Refusal)
