@@ -31,8 +31,8 @@ GRANTED_STEPS, SHARE_OF_ITERATIONS = 50, 1 / 3
 # Beside a soft direction there is often one that is as much softer again, as among a column's
 # powers. So the solver allows for this multiple of the square of the least curvature seen so far.
 SOFTER = 10.0
-# The softest curvature that a small problem's solver allows for. The residual that is safe there is
-# as small as the rounding of a float32 gradient.
+# The softest curvature that a small problem's first steps allow for. A residual that is safe there
+# is as small as a float32 gradient's rounding. In later steps, a very weak ridge would fail this.
 SOFTEST = 1e-10
 # A curvature below this many roundings cannot be measured. A solver that has reached one has
 # finished if its residual is safe there, since no more steps could show a softer direction.
@@ -94,8 +94,11 @@ def solve(
     has_stopped, measurable = around.nowhere, SOFT_ROUNDINGS * around.eps
     has_run_out = around.nowhere
     for count in range(most + 1):
-        soft = (SOFTER * softest**2).clamp(SOFTEST if can_finish else SOFT, SOFT)
-        soft.masked_fill_(is_saturated, SOFT if count < FIRST_STEPS else SOFT_BESIDE_SATURATION)
+        if count < FIRST_STEPS:
+            soft = (SOFTER * softest**2).clamp(SOFTEST if can_finish else SOFT, SOFT)
+            soft.masked_fill_(is_saturated, SOFT)
+        else:
+            soft = torch.where(is_saturated, SOFT_BESIDE_SATURATION, SOFT)
         # Along a curvature below this, the residual would hide more than the noise.
         dangerous = dot(least, least) * target / (2 * around.noise)
         wanted = wanted & (dangerous > soft) & (decrease <= enough)
