@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 FLOOR ?= .venv-floor
+# An editable install records the requirements and the version from these.
+METADATA := setup.cfg torch_sr1/__init__.py
 PYTEST := -m pytest --numprocesses 2 --dist worksteal
 
 .PHONY: demo test test-floor gpu lint benchmarks
@@ -34,11 +36,11 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 # Each stamp is named after the extra that it has installed.
-$(VENV)/.examples $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: setup.cfg | $(BIN)/pip
+$(VENV)/.examples $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: $(METADATA) | $(BIN)/pip
 	$(BIN)/pip install --editable ".[$*]"
 	touch $@
 
-$(FLOOR)/.floor: setup.cfg
+$(FLOOR)/.floor: $(METADATA)
 	$(PYTHON) -m venv $(FLOOR)
 	$(FLOOR)/bin/pip install --editable ".[floor]"
 	touch $@
