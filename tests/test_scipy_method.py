@@ -1,3 +1,4 @@
+import dataclasses
 import subprocess
 import sys
 from functools import partial
@@ -8,7 +9,7 @@ import scipy.optimize
 import torch
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, rosen, rosen_der
 
-from torch_sr1 import scipy_method
+from torch_sr1 import SR1CS, Status, scipy_method
 
 solve = partial(scipy.optimize.minimize, method=scipy_method)
 X0 = [-1, 1, 0]
@@ -141,8 +142,24 @@ def test_torchs_default_device_plays_no_part(jac):
 
 
 @pytest.mark.parametrize("name", ["eps", "finite_diff_rel_step"])
-@pytest.mark.parametrize("step", [1e-4, 3e-3, 0.1, 1.0])
+@pytest.mark.parametrize("step", [1e-4, 3e-3, 0.1, 0.5, 1.0, 3.0])
 def test_a_coarse_step_gives_no_false_success(name, step):
     for fun in (rosen, lambda x: 1 + np.sum((x - 1) ** 2)):
         result = scipy.optimize.minimize(fun, [-1.2, 1], method=scipy_method, options={name: step})
         assert (result.success, result.fun - fun(np.ones(2)) < 1e-6) == (True, True)
+
+
+@pytest.mark.parametrize(("maxiter", "status"), [(1000, 0), (1, 1)])
+def test_a_check_that_passes_on_coarse_differences_is_not_believed(monkeypatch, maxiter, status):
+    """It can pass where they vanish. That is rare, so the first run is made to claim it."""
+    solve = SR1CS.solve
+
+    def passes_early(optimizer, closure, _, callback):
+        monkeypatch.setattr(SR1CS, "solve", solve)
+        report = solve(optimizer, closure, 1, callback=callback)
+        return dataclasses.replace(report, status=Status.PRECISION_LIMIT)
+
+    monkeypatch.setattr(SR1CS, "solve", passes_early)
+    options = {"eps": 1e-3, "maxiter": maxiter}
+    result = scipy.optimize.minimize(rosen, [-1.2, 1], method=scipy_method, options=options)
+    assert (result.status, result.fun < 1e-6) == (status, status == 0)

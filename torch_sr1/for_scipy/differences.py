@@ -64,6 +64,11 @@ class FiniteDifferences:
         """Whether the user has chosen the forward step."""
         return self._step is not None or self._relative_step is not None
 
+    def drop_own_step(self) -> None:
+        """Parabolas take its place. Their steps are long enough for a loss with few digits too."""
+        self._step = self._relative_step = None
+        self._needs_parabolas = True
+
     def is_minimum(self, x: Array, loss: float) -> bool:
         """The same test, for a run that has ended otherwise."""
         self._lowest, self._test_below = loss, math.inf

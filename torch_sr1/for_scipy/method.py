@@ -30,7 +30,6 @@ _WORDS = {
     Status.MAX_ITER: " STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT",
     Status.MAX_EVAL: " STOP: TOTAL NO. OF F,G EVALUATIONS EXCEEDS LIMIT",
 }
-_TOO_COARSE = "The differences are too coarse to find the minimum. Lower eps, or pass jac."
 # SR1CS's options that change what `fun` means, each with what to do in its place.
 _REFUSED = {
     "maximize": "negate fun and jac",
@@ -171,7 +170,8 @@ class _Outcome(NamedTuple):
 def _run(optimizer: SR1CS, observer: _Observer, max_iter: int) -> _Outcome:
     function = observer.function
     try:
-        status = optimizer.solve(function.closure, max_iter, callback=observer).status
+        left = max_iter - observer.iterations
+        status = optimizer.solve(function.closure, left, callback=observer).status
     except NonFiniteStart as error:
         return _Outcome(function.history[0], Status.NON_FINITE, str(error))
     except OutOfCalls:
@@ -188,9 +188,15 @@ def _run(optimizer: SR1CS, observer: _Observer, max_iter: int) -> _Outcome:
     if has_failed and differences and differences.is_minimum(end.x, end.loss):
         return _Outcome(end, Status.PRECISION_LIMIT, _RESOLVED)
     # The gradient of a coarse step vanishes beside the minimum, and the check cannot know that.
-    is_in_doubt = status is Status.PRECISION_LIMIT and differences and differences.has_own_step
-    if is_in_doubt and differences and not differences.is_minimum(end.x, end.loss):
-        return _Outcome(end, Status.SEARCH_FAILED, _TOO_COARSE)
+    is_in_doubt = has_failed or status is Status.PRECISION_LIMIT
+    if is_in_doubt and differences and differences.has_own_step:
+        if not has_failed and differences.is_minimum(end.x, end.loss):
+            return _Outcome(end, status)
+        if observer.iterations >= max_iter:
+            return _Outcome(end, Status.MAX_ITER)
+        differences.drop_own_step()
+        optimizer.reset()
+        return _run(optimizer, observer, max_iter)
     return _Outcome(end, status)
 
 
