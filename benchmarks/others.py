@@ -1,4 +1,4 @@
-"""Small models that are not linear: whole runs, against LBFGS with its default tolerances."""
+"""Small networks, curves and calibrations: whole runs, against LBFGS with its defaults."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -54,14 +54,13 @@ def platt() -> Problem:
 def network() -> Problem:
     """A regression through 32 tanh units, with weight decay."""
     X, model = torch.randn(1000, 10), nn.Sequential(nn.Linear(10, 32), nn.Tanh(), nn.Linear(32, 1))
-    y, params = (
-        X[:, :1].sin() + X[:, 1:2] * X[:, 2:3] + 0.3 * torch.randn(1000, 1),
-        [*model.parameters()],
-    )
-    return (
-        params,
-        lambda: functional.mse_loss(model(X), y) + 1e-3 * sum(p.square().sum() for p in params),
-    )
+    y = X[:, :1].sin() + X[:, 1:2] * X[:, 2:3] + 0.3 * torch.randn(1000, 1)
+
+    def loss() -> Tensor:
+        decay = sum(p.square().sum() for p in model.parameters())
+        return functional.mse_loss(model(X), y) + 1e-3 * decay
+
+    return list(model.parameters()), loss
 
 
 def curve_fit() -> Problem:
