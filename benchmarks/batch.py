@@ -22,7 +22,7 @@ from .problems.curves import CURVES, TIMES, Curve
 from .problems.mgh import mgh_fits
 from .problems.nist import nist_fits
 
-ROWS = 10_000
+PROBLEMS = 10_000
 # The loops run on this many of the problems, and their times are scaled up.
 LEASTSQ_PROBLEMS, SLOW_PROBLEMS = 2000, 200
 # Two losses are the same within this share, or if both are this near zero.
@@ -38,9 +38,9 @@ class Batch(NamedTuple):
     def solve(self):
         return minimize_batch(self.fun, self.x0, *self.data, bounds=self.bounds)
 
-    def alone(self, row: int, x0: Tensor) -> float:
+    def alone(self, problem: int, x0: Tensor) -> float:
         """The loss that `minimize` reaches on one problem."""
-        data = [tensor[row : row + 1] for tensor in self.data]
+        data = [tensor[problem : problem + 1] for tensor in self.data]
         with suppress(ValueError):
             options = {"bounds": self.bounds, "max_iter": 1000}
             return minimize(lambda x: self.fun(x[None], *data)[0], x0, **options).loss
@@ -49,10 +49,13 @@ class Batch(NamedTuple):
     def judge(self) -> np.ndarray:
         """Problems judged; solved here; solved by `minimize`; and converged where it goes lower."""
         result, counts = self.solve(), np.zeros(4, dtype=int)
-        for row in range(min(SLOW_PROBLEMS, len(self.x0))):
-            ours, theirs = result.loss[row].nan_to_num(np.inf).item(), self.alone(row, self.x0[row])
-            is_false = result.converged[row] and not _is_within(
-                ours, self.alone(row, result.x[row])
+        for problem in range(min(SLOW_PROBLEMS, len(self.x0))):
+            ours, theirs = (
+                result.loss[problem].nan_to_num(np.inf).item(),
+                self.alone(problem, self.x0[problem]),
+            )
+            is_false = result.converged[problem] and not _is_within(
+                ours, self.alone(problem, result.x[problem])
             )
             counts += 1, _is_within(ours, theirs), _is_within(theirs, ours), bool(is_false)
         return counts
@@ -71,13 +74,13 @@ def seconds(action: Callable[[], object], repeats: int = 3) -> float:
     return median(once() for _ in range(repeats))
 
 
-def curve_batch(curve: Curve, rows: int = ROWS, is_bounded: bool = False) -> Batch:
-    x0, measured = curve.draw(rows)
+def curve_batch(curve: Curve, count: int = PROBLEMS, is_bounded: bool = False) -> Batch:
+    x0, measured = curve.draw(count)
     return Batch(curve.loss, x0, (measured,), curve.bounds if is_bounded else None)
 
 
 def speedup(curve: Curve, is_bounded: bool) -> float:
-    batch, times = curve_batch(curve, ROWS, is_bounded), TIMES.numpy()
+    batch, times = curve_batch(curve, PROBLEMS, is_bounded), TIMES.numpy()
     count, bounds = (
         SLOW_PROBLEMS if is_bounded else LEASTSQ_PROBLEMS,
         [b.numpy() for b in curve.bounds],
@@ -96,13 +99,13 @@ def speedup(curve: Curve, is_bounded: bool) -> float:
                 scipy.optimize.leastsq(residuals, x0, (measured,))
 
     # In turns, so that both meet the same load on the machine.
-    return median(seconds(loop, 1) * ROWS / count / seconds(batch.solve, 1) for _ in range(7))
+    return median(seconds(loop, 1) * PROBLEMS / count / seconds(batch.solve, 1) for _ in range(7))
 
 
 def rounds(curve: Curve) -> str:
     """The evaluations that finish 99% of the problems, and how many more the rest take."""
     evaluations = curve_batch(curve).solve().evaluations.sort().values
-    most = int(evaluations[ROWS * 99 // 100 - 1])
+    most = int(evaluations[PROBLEMS * 99 // 100 - 1])
     return f"{most} + {int(evaluations[-1]) - most}"
 
 
@@ -121,7 +124,7 @@ def perturbed(fits: Iterator, starts: int = 3) -> Iterator[Batch]:
     torch.manual_seed(0)
     for fit in list(fits):
         x0 = fit.start * (1 + 0.05 * torch.randn(starts, len(fit.start)))
-        yield Batch(lambda x, fit=fit: torch.stack([fit.loss(row) for row in x]), x0)
+        yield Batch(lambda x, fit=fit: torch.stack([fit.loss(problem) for problem in x]), x0)
 
 
 def log_ei() -> list[list[object]]:
@@ -159,8 +162,8 @@ def growth() -> list[object]:
     from tests.curvature.test_budget import Allocations
 
     costs = []
-    for rows in (ROWS, 10 * ROWS):
-        batch = curve_batch(CURVES["dose-response"], rows)
+    for count in (PROBLEMS, 10 * PROBLEMS):
+        batch = curve_batch(CURVES["dose-response"], count)
         with Allocations() as allocated:
             batch.solve()
         costs.append((seconds(batch.solve), allocated.peak))
@@ -170,7 +173,9 @@ def growth() -> list[object]:
 def run(data: Path) -> Result:
     warnings.simplefilter("ignore")
     speedups = {name: [speedup(c, False), speedup(c, True)] for name, c in CURVES.items()}
-    curves = [curve_batch(c, ROWS, bounded) for c in CURVES.values() for bounded in (False, True)]
+    curves = [
+        curve_batch(c, PROBLEMS, bounded) for c in CURVES.values() for bounded in (False, True)
+    ]
     sets = {
         "those batches, and a bootstrap": [*curves, bootstrap()],
         "NIST": perturbed(nist_fits(data / "nist")),
@@ -188,7 +193,7 @@ def run(data: Path) -> Result:
     header = ["times faster than a loop of", "leastsq", "least_squares, with bounds"]
     return [
         table([*header, "rounds: 99% of the problems + the rest"], ratios),
-        table(["", "rows", "solved", "solved by minimize", "falsely converged"], counts),
-        table(["100,000 rows over 10,000", "time", "memory"], [growth()]),
+        table(["", "problems", "solved", "solved by minimize", "falsely converged"], counts),
+        table(["100,000 problems over 10,000", "time", "memory"], [growth()]),
         table(["LogEI", "time over BoTorch's", "best", "mean"], log_ei()),
     ], figure
