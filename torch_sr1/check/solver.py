@@ -71,7 +71,7 @@ def solve(
     around, steps, target = hessian.around, hessian.steps, hessian.target
 
     most, count = min(FIRST_STEPS + STEPS_PER_PARAMETER * steps.shape[1], MAX_STEPS), 0
-    can_finish, is_large = around.is_small, not around.is_small
+    is_small = around.is_small
     budget = (SHARE_OF_ITERATIONS * iterations).clamp(min=GRANTED_STEPS).clamp(max=most)
 
     def preconditioned(residual: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ def solve(
         # flattest directions, where the products are mostly error.
         helps = (dot(z, residual) > 0) & ~is_saturated
         # A small problem's solver can finish without H, which may be what has been holding it up.
-        helps &= (count < budget / 2) | is_large
+        helps &= (count < budget / 2) | (not is_small)
         return z.mul_(helps).add_(residual, alpha=SHARE_OF_SCALING)
 
     solver = ConjugateGradients((around.gradient * steps).div_(-target), preconditioned)
@@ -95,7 +95,7 @@ def solve(
     has_run_out = around.nowhere
     for count in range(most + 1):
         if count < FIRST_STEPS:
-            soft = (SOFTER * softest**2).clamp(SOFTEST if can_finish else SOFT, SOFT)
+            soft = (SOFTER * softest**2).clamp(SOFTEST if is_small else SOFT, SOFT)
             soft.masked_fill_(is_saturated, SOFT)
         else:
             soft = torch.where(is_saturated, SOFT_BESIDE_SATURATION, SOFT)
@@ -104,11 +104,11 @@ def solve(
         wanted = wanted & (dangerous > soft) & (decrease <= enough)
         if count >= min(GRANTED_STEPS, most):
             is_safe = dangerous <= _safe_when_costly(softest, measurable)
-            is_too_costly = (count >= budget) & is_large
+            is_too_costly = (count >= budget) & (not is_small)
             gives_up = wanted & ((is_too_costly & is_safe) | (count == most))
             decrease, wanted = decrease.where(~gives_up, decrease * UNFINISHED), wanted & ~gives_up
             # Only rounding keeps a solver from converging in several times n steps.
-            has_run_out = has_run_out | (gives_up & can_finish)
+            has_run_out = has_run_out | (gives_up & is_small)
         if not around.any(wanted):
             break
         descent = dot(solver.residual, solver.direction)
@@ -130,10 +130,10 @@ def solve(
         solver.advance(product, length, wanted := wanted & (curvature > 0))
         del product  # It would add to the peak during the next probe.
         least = _shortest_mixture(least, solver.residual)
-    safe = _safe_after_rounding(softest, measurable, around.eps, can_finish)
+    safe = _safe_after_rounding(softest, measurable, around.eps, is_small)
     # A decrease near the noise along a curvature that is mostly rounding may really be any size.
     is_unsure = (softest <= measurable) & (decrease * target > NEAR_THE_NOISE * around.noise)
-    has_stopped = has_run_out | (is_unsure & can_finish) | (has_stopped & (dangerous > safe))
+    has_stopped = has_run_out | (is_unsure & is_small) | (has_stopped & (dangerous > safe))
     # What is left of the residual is worth at least this, since curvatures are about 1.
     return Solution(step.mul_(steps), (decrease + dot(least, least) / 2) * target, has_stopped)
 
@@ -143,13 +143,11 @@ def _safe_when_costly(softest: Tensor, measurable: float) -> Tensor:
     return (SOFTER * softest.clamp(min=0) ** 2).clamp(min=measurable)
 
 
-def _safe_after_rounding(
-    softest: Tensor, measurable: float, eps: float, can_finish: bool
-) -> Tensor:
-    """The same for one that rounding has stopped. `can_finish`: it had several times n steps."""
-    safe = SOFTER * softest**2 if can_finish else softest.clamp(max=math.sqrt(eps))
+def _safe_after_rounding(softest: Tensor, measurable: float, eps: float, is_small: bool) -> Tensor:
+    """The same for one that rounding has stopped. A small one has had several times n steps."""
+    safe = SOFTER * softest**2 if is_small else softest.clamp(max=math.sqrt(eps))
     safe = safe.where(softest > measurable, measurable)
-    return safe.clamp(max=NEARLY_SOFT) if can_finish else safe
+    return safe.clamp(max=NEARLY_SOFT) if is_small else safe
 
 
 def _measure(
