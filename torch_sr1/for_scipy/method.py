@@ -185,19 +185,19 @@ def _run(optimizer: SR1CS, observer: _Observer, max_iter: int) -> _Outcome:
     if status is Status.CALLBACK and observer.is_within_ftol:
         return _Outcome(end, Status.CHANGE_TOLERANCE, "The loss's relative change is within ftol.")
     has_failed = status in (Status.SEARCH_FAILED, Status.STALLED)
-    if has_failed and differences and differences.is_minimum(end.x, end.loss):
-        return _Outcome(end, Status.PRECISION_LIMIT, _RESOLVED)
     # The gradient of a coarse step vanishes beside the minimum, and the check cannot know that.
-    is_in_doubt = has_failed or status is Status.PRECISION_LIMIT
-    if is_in_doubt and differences and differences.has_own_step:
-        if not has_failed and differences.is_minimum(end.x, end.loss):
-            return _Outcome(end, status)
-        if observer.iterations >= max_iter:
-            return _Outcome(end, Status.MAX_ITER)
-        differences.drop_own_step()
-        optimizer.reset()
-        return _run(optimizer, observer, max_iter)
-    return _Outcome(end, status)
+    is_in_doubt = status is Status.PRECISION_LIMIT and differences and differences.has_own_step
+    if differences is None or not (has_failed or is_in_doubt):
+        return _Outcome(end, status)
+    if differences.is_minimum(end.x, end.loss):
+        return _Outcome(end, Status.PRECISION_LIMIT, _RESOLVED if has_failed else "")
+    if not differences.has_own_step:
+        return _Outcome(end, status)
+    if observer.iterations >= max_iter:
+        return _Outcome(end, Status.MAX_ITER)
+    differences.drop_own_step()
+    optimizer.reset()
+    return _run(optimizer, observer, max_iter)
 
 
 def _limit(value: Any) -> int | None:
