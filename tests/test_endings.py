@@ -100,6 +100,13 @@ def test_a_failure_names_rounding_and_its_cures(status):
     assert all(word in status.message for word in ("rounding", "float64", "centre"))
 
 
+def test_centring_cures_years_and_money_in_float32():
+    X = torch.randn(200, 2) * torch.tensor([3, 2e5]) + torch.tensor([2015, 7e5])
+    Z, prices = (X - X.mean(0)) / X.std(0), X[:, 1] + 1e4 * torch.randn(200)
+    centred = minimize(lambda w: (Z @ w[:2] + w[2] - prices).square().mean(), torch.zeros(3))
+    assert centred.converged
+
+
 @pytest.mark.parametrize("form", TYPED_FORMS)
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.integers(0, 119), st.sampled_from(list(X_TOLERANCE)))
