@@ -17,8 +17,9 @@ from torch_sr1.check.decide import STATUSES
 from torch_sr1.check.hessian import scaled_hessian
 from torch_sr1.check.newton import newton_step
 from torch_sr1.check.noise import measured_noise
+from torch_sr1.check.run import Run
 from torch_sr1.check.scaling import Scaling, measure_scaling
-from torch_sr1.check.sequence import Run, check
+from torch_sr1.check.sequence import check
 from torch_sr1.check.solver import Solution
 from torch_sr1.method.stopping.inquiry import Inquiry, surroundings_of
 
@@ -46,16 +47,16 @@ def scaling_of(around):
     return Scaling(target.sqrt() * every, target, around.zeros, *masks)
 
 
+def run_without_H(around):
+    one = torch.ones_like(around.loss)
+    numbers = 0 * one, one, around.eps**0.5 * around.loss.abs(), around.nowhere
+    numbers += around.x, around.nowhere, one
+    return Run(torch.zeros_like, lambda: torch.ones_like(around.x), *numbers)
+
+
 def checked(fun, x, **options):
     """The check alone, with no H."""
-
-    def begin(around):
-        one = torch.ones_like(around.loss)
-        numbers = 0 * one, one, around.eps**0.5 * around.loss.abs(), around.nowhere
-        numbers += around.x, around.nowhere, one
-        return check(around, Run(torch.zeros_like, lambda: torch.ones_like(around.x), *numbers))
-
-    return inquired(fun, x, begin, **options)
+    return inquired(fun, x, lambda around: check(around, run_without_H(around)), **options)
 
 
 def passes(finding):
@@ -396,7 +397,7 @@ def test_rounding_that_stopped_one_solve_is_not_forgotten_in_the_next(monkeypatc
         yield
 
     def begin(around):
-        given = torch.zeros_like, around.zeros, around.noise, around.everywhere
+        given = run_without_H(around), around.noise, around.everywhere
         return newton_step(around, scaling_of(around), *given)
 
     monkeypatch.setattr("torch_sr1.check.newton.solve", solve)

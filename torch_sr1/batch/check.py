@@ -5,7 +5,8 @@ import torch
 from ..check.decide import code_of
 from ..check.probe import Answer, Probing, Result, Surroundings
 from ..check.ray import has_no_minimum
-from ..check.sequence import Run, check
+from ..check.run import Run
+from ..check.sequence import check
 from ..report import Status
 from .problems import Points, Problems, times, where
 from .runs import ITERATING, Runs

@@ -4,7 +4,6 @@ A likelihood of huge counts is a small difference of large terms. Its float32 va
 by tens, which stops a line search while the gradient still shows the way.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor
 from .hessian import scaled_hessian
 from .newton import steps_to_bounds
 from .probe import Evidence, Probing, Surroundings, has_any
+from .run import Run
 from .scaling import TARGET_MARGIN, Scaling
 from .solver import NEAR_THE_NOISE, solve
 
@@ -30,8 +30,7 @@ LUCK = 4
 def finished_by_slopes(
     around: Surroundings,
     scaling: Scaling,
-    H: Callable[[Tensor], Tensor],
-    iterations: Tensor,
+    run: Run,
     usual_noise: Tensor,
     wanted: Tensor,
 ) -> Probing[tuple[Tensor, Tensor]]:
@@ -43,7 +42,7 @@ def finished_by_slopes(
     for _ in range(MOST_STEPS + 1):
         held = steps_to_bounds(here, scaling)[1] | scaling.is_idle
         hessian = yield from scaled_hessian(here, scaling, held, wanted)
-        step, predicted, _ = yield from solve(hessian, H, is_saturated, iterations, wanted)
+        step, predicted, _ = yield from solve(hessian, run, is_saturated, wanted)
         wanted = wanted & (predicted < CONFIRMED * least)
         best, least = here.x.where(wanted, best), predicted.where(wanted, least)
         if not around.any(wanted := wanted & (predicted > NEAR_THE_NOISE * usual_noise)):

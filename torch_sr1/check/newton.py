@@ -1,6 +1,5 @@
 """Newton's step within the bounds, and whether the loss falls along it as predicted."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from .hessian import scaled_hessian
 from .probe import CLEAR_DECREASE, Probing, Surroundings, dot, has_any
+from .run import Run
 from .scaling import Scaling
 from .solver import NEAR_THE_NOISE, solve
 
@@ -33,8 +33,7 @@ class Newton(NamedTuple):
 def newton_step(
     around: Surroundings,
     scaling: Scaling,
-    H: Callable[[Tensor], Tensor],
-    iterations: Tensor,
+    run: Run,
     usual_noise: Tensor,
     wanted: Tensor,
 ) -> Probing[Newton]:
@@ -45,7 +44,7 @@ def newton_step(
     has_stopped = around.nowhere
     for _ in range(ACTIVE_SETS):
         hessian = yield from scaled_hessian(around, scaling, held, wanted)
-        new, gain, stops = yield from solve(hessian, H, is_saturated, iterations, wanted)
+        new, gain, stops = yield from solve(hessian, run, is_saturated, wanted)
         step = new.add_(to_bounds).where(wanted, step)
         predicted = (gain - dot(around.gradient, to_bounds)).where(wanted, predicted)
         # Holding parameters may hide the valley in which rounding has stopped the solver.

@@ -4,7 +4,6 @@ A stall shows only that the run's H sees no further decrease. So the check stays
 measures, with a few vectors of memory. H may speed it up, but has no say in the result.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -18,6 +17,7 @@ from .noise import are_weights_too_large, measured_noise
 from .plateau import leave_a_plateau
 from .probe import Probing, Surroundings, has_any, largest_of
 from .ray import has_no_minimum
+from .run import Run
 from .saddle import leave_a_saddle
 from .scaling import Scaling, measure_scaling
 from .solver import NEAR_THE_NOISE
@@ -29,27 +29,6 @@ GROWTH_WITHOUT_GAIN = 1.5
 # A likelihood's scale has collapsed onto the data if the loss is below -1, and one rounding of the
 # parameters changes it by more than this share.
 COLLAPSED = 1e-3
-
-
-class Run(NamedTuple):
-    """What the check is told of the way to the point."""
-
-    H: Callable[[Tensor], Tensor]
-    """Products with the inverse Hessian's approximation. They are zero until it has a size."""
-    diagonal: Callable[[], Tensor]
-    """H's, or ones."""
-    iterations: Tensor
-    unit: Tensor
-    ceiling: Tensor
-    """These two are as in `method.noise`."""
-    has_failed_before: Tensor
-    anchor: Tensor
-    """[B, n]: where the run was when its gains first followed a power of the parameters' size."""
-    suggests_an_asymptote: Tensor
-    last_gain: Tensor
-    """The gain of the last stage of growth, as in `asymptote.Growth`."""
-    takes_unit_steps: bool = False
-    has_refused_a_step: bool = False
 
 
 class Finding(NamedTuple):
@@ -100,7 +79,7 @@ def check(around: Surroundings, run: Run) -> Probing[Finding]:
     # A probe that is lower by less than such a noise has only been lucky.
     moves = moves & ~is_led
     if around.any(is_led := is_led & (facts.predicted > NEAR_THE_NOISE * usual_noise)):
-        finish = finished_by_slopes(around, scaling, run.H, run.iterations, usual_noise, is_led)
+        finish = finished_by_slopes(around, scaling, run, usual_noise, is_led)
         finished, left = yield from finish
         is_led = has_any(finished != around.x)
         x, moves = finished.where(is_led, x), moves | is_led
@@ -136,7 +115,7 @@ def _measure(
 
     wanted_here = wanted & scaling.is_measured
     step, predicted, is_in_a_valley, is_hidden = yield from newton_step(
-        around, scaling, run.H, run.iterations, usual_noise, wanted_here
+        around, scaling, run, usual_noise, wanted_here
     )
     # A loss that is itself only a few noises is an exact fit, which has no more to lose.
     is_hidden = is_hidden & (around.loss.abs() > DOUBTFUL_FALL * around.noise)

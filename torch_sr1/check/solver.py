@@ -5,7 +5,6 @@ the scaling covers every direction in which it is too small.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from .hessian import ConjugateGradients, ScaledHessian
 from .probe import CLEAR_DECREASE, REACH, SAME_SLOPE, Probing, dot
+from .run import Run
 
 # The weight of the diagonal scaling in the preconditioner. With less, an H that is too small in
 # some direction would cost many steps. With more, an accurate H would save few.
@@ -63,20 +63,19 @@ class Solution(NamedTuple):
 
 def solve(
     hessian: ScaledHessian,
-    H: Callable[[Tensor], Tensor],
+    run: Run,
     is_saturated: Tensor,
-    iterations: Tensor,
     wanted: Tensor,
 ) -> Probing[Solution]:
     around, steps, target = hessian.around, hessian.steps, hessian.target
 
     most, count = min(FIRST_STEPS + STEPS_PER_PARAMETER * steps.shape[1], MAX_STEPS), 0
     is_small = around.is_small
-    budget = (SHARE_OF_ITERATIONS * iterations).clamp(min=GRANTED_STEPS).clamp(max=most)
+    budget = (SHARE_OF_ITERATIONS * run.iterations).clamp(min=GRANTED_STEPS).clamp(max=most)
 
     def preconditioned(residual: Tensor) -> Tensor:
         root = target.sqrt()
-        z = H((residual / steps).mul_(root).nan_to_num_(0, 0, 0))
+        z = run.H((residual / steps).mul_(root).nan_to_num_(0, 0, 0))
         z = z.mul_(root).div_(steps).nan_to_num_(0, 0, 0)
         # Unit steps may have left H indefinite. Beside saturated weights, it would lead into the
         # flattest directions, where the products are mostly error.

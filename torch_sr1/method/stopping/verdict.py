@@ -16,7 +16,8 @@ from ...check.asymptote import Growth
 from ...check.decide import STATUSES
 from ...check.probe import Probing
 from ...check.ray import has_no_minimum, looks_like_a_tail
-from ...check.sequence import GROWTH_WITHOUT_GAIN, Finding, Run, check
+from ...check.run import Run
+from ...check.sequence import GROWTH_WITHOUT_GAIN, Finding, check
 from ...curvature.inverse_hessian import InverseHessian
 from ...linear.bound import Convexity, most_decrease
 from ...options import Options
