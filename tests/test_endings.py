@@ -157,17 +157,7 @@ def test_a_valley_between_large_parameters_that_cancel_is_not_unbounded():
 
 
 @pytest.mark.parametrize("form", ["default", "batch"])
-@pytest.mark.parametrize(
-    "dtype",
-    [
-        torch.float64,
-        pytest.param(
-            torch.float32,
-            marks=pytest.mark.xfail(strict=True, reason="straight probes leave a curved valley"),
-        ),
-    ],
-    ids=["64", "32"],
-)
+@pytest.mark.parametrize("dtype", X_TOLERANCE, ids=["32", "64"])
 def test_a_curved_valley_is_followed_to_its_floor(form, dtype):
     def fun(x):
         return 1 + 1e3 * (x[1] - x[0] ** 2) ** 2 + 1e-3 * (x[0] - 3) ** 2

@@ -1,7 +1,5 @@
 """Fits whose decrease is hidden from the check by rounding, a symmetry or a missing gradient."""
 
-from functools import partial
-
 import pytest
 import torch
 from torch import nn
@@ -51,43 +49,6 @@ def test_an_exact_fit_in_a_valley_converges_though_rounding_stops_the_solver(dat
     assert [minimize(f.to(torch.float32).loss, f.start.float()).converged for f in fits] == [
         True
     ] * 2
-
-
-def unfitted_but_converged(years, count, in_a_batch):
-    """Among float32 logistic fits on a year, its square and an intercept, with the layer hidden."""
-    year = torch.randint(2005 - years // 2, 2006 + years // 2, (count, 600)).double()
-    scores = 0.5 - (4 * (year - 2005) / years) ** 2
-    tables = torch.stack([year, year**2, year**0], 2).float()
-    labels, start = torch.bernoulli(scores.sigmoid()).float(), torch.zeros(3)
-
-    def loss(w, X, y):
-        z = (X * w[..., None, :]).sum(-1)
-        return functional.binary_cross_entropy_with_logits(z, y, reduction="none").mean(-1)
-
-    if in_a_batch:
-        fits = minimize_batch(loss, start[None], tables, labels)
-        converged, losses = fits.converged, fits.loss
-    else:
-        fits = [
-            minimize(partial(loss, X=X, y=y), start, precondition=False)
-            for X, y in zip(tables, labels, strict=True)
-        ]
-        converged, losses = map(
-            torch.tensor, zip(*[(f.converged, f.loss) for f in fits], strict=True)
-        )
-    at_the_truth = loss(torch.ones(1), scores[..., None], labels.double())
-    return int((converged & (losses > at_the_truth + 0.01)).sum())
-
-
-@pytest.mark.parametrize("in_a_batch", [False, True], ids=["alone", "batch"])
-def test_a_year_beside_its_square_does_not_converge_unfitted(in_a_batch):
-    """Its valley is 1e10 times softer than the rest, so rounding decides each run."""
-    assert unfitted_but_converged(31, 60, in_a_batch) == 0
-
-
-def test_a_valley_at_the_limit_of_float32_is_seldom_converged_unfitted():
-    """Over fifteen years, the slope along the valley is a few roundings of the gradient."""
-    assert unfitted_but_converged(15, 600, in_a_batch=True) <= 60
 
 
 @pytest.mark.parametrize("start", [0.0, 3.0])

@@ -26,6 +26,27 @@ class ScaledHessian(NamedTuple):
     base_gradient: Tensor
     """The gradient at x + shift. The probes start there, which leaves them room in the box."""
 
+    def descent(self) -> Tensor:
+        """The negative gradient."""
+        return (self.around.gradient * self.steps).div_(-self.target)
+
+    def dangerous_curvature(self, residual: Tensor) -> Tensor:
+        """Along a curvature below this, the residual would hide more than the noise."""
+        return dot(residual, residual) * self.target / (2 * self.around.noise)
+
+    def moved(self, step: Tensor, wanted: Tensor) -> Probing["ScaledHessian"]:
+        """The one whose probes start at the end of this step, if that is in the domain."""
+        around, shift = self.around, step * self.steps
+        if box := around.box:
+            shift = (around.x + shift).clamp_(box.lower + self.steps, box.upper - self.steps)
+            shift -= around.x
+        probe = yield from around.probe(shift, wanted)
+        moves = wanted & probe.change.isfinite()
+        return self._replace(
+            shift=shift.where(moves, self.shift),
+            base_gradient=probe.gradient.where(moves, self.base_gradient),
+        )
+
     def times(self, vector: Tensor, length: Tensor, wanted: Tensor) -> Probing[Tensor]:
         """The product with a unit vector, over a probe of this length. NaN outside the domain."""
         around, product = self.around, self.around.zeros
@@ -56,16 +77,22 @@ class ConjugateGradients:
 
     def __init__(self, b: Tensor, precondition: Callable[[Tensor], Tensor] = torch.clone) -> None:
         self.residual, self._precondition = b, precondition
-        self.direction = _normalised(precondition(b))
+        self.direction = normalised(precondition(b))
 
     def advance(self, product: Tensor, length: Tensor, moves: Tensor) -> None:
         """Go this far along the direction, and turn it, for the problems that move."""
         self.residual = (self.residual - product * length).where(moves, self.residual)
         ahead = self._precondition(self.residual)
         ahead -= self.direction * (dot(ahead, product) / dot(self.direction, product))
-        self.direction = _normalised(ahead).where(moves, self.direction)
+        self.direction = normalised(ahead).where(moves, self.direction)
 
 
-def _normalised(vector: Tensor) -> Tensor:
+def normalised(vector: Tensor) -> Tensor:
     vector /= largest_of(vector)  # Or the norm might overflow.
     return vector.div_(dot(vector, vector).sqrt_()).nan_to_num_(0, 0, 0)
+
+
+def shortest_mixture(one: Tensor, other: Tensor) -> Tensor:
+    """A solver's residual rises and falls. Mixed thus with the last such mixture, it only falls."""
+    between = other - one
+    return between.mul_((-dot(one, between) / dot(between, between)).nan_to_num_(0, 0, 0)).add_(one)

@@ -31,7 +31,7 @@ from .schema import (
     written,
 )
 
-VERSION = 7
+VERSION = 8
 
 
 def _schema(n: int) -> Record:
