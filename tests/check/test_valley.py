@@ -1,7 +1,7 @@
 """Valleys that are too narrow for conjugate gradients in float32, straight and bent."""
 
 from functools import partial
-from itertools import product
+from itertools import cycle, product
 
 import pytest
 import torch
@@ -10,6 +10,7 @@ from torch.nn import functional
 from torch_sr1 import minimize, minimize_batch
 from torch_sr1.check.conjugate import ConjugateDirections, Measured
 from torch_sr1.check.hessian import scaled_hessian
+from torch_sr1.check.valley import solve_in_a_valley
 
 from ..helpers import assert_near, spd_matrix, vector
 from .test_measurements import checked, inquired, passes, scaling_of
@@ -17,7 +18,7 @@ from .test_measurements import checked, inquired, passes, scaling_of
 NOISE = torch.finfo(torch.float32).eps ** (2 / 3)
 
 
-def fits_on_a_year(years, count, in_a_batch, other_columns=0):
+def fits_on_a_year(years, count, in_a_batch, other_columns=0, their_scale=1):
     """Which logistic fits on a year and its square converge, and which stay far too high.
 
     The layer is hidden, so no preconditioner centres the columns.
@@ -26,7 +27,7 @@ def fits_on_a_year(years, count, in_a_batch, other_columns=0):
     scores = 0.5 - (4 * (year - 2005) / years) ** 2
     tables = torch.stack([year, year**2, year**0], 2).float()
     labels = torch.bernoulli(scores.sigmoid()).float()
-    tables = torch.cat([tables, torch.randn(count, 600, other_columns)], 2)
+    tables = torch.cat([tables, their_scale * torch.randn(count, 600, other_columns)], 2)
     start = torch.zeros(tables.shape[2])
 
     def loss(w, X, y):
@@ -74,6 +75,18 @@ def test_a_valley_at_the_limit_of_float32_is_seldom_converged_unfitted():
     assert (converged & is_unfitted).sum() <= 9
 
 
+def test_columns_of_zeros_add_no_directions_to_a_valley(monkeypatch):
+    solvers, next_direction = [], ConjugateDirections.next_direction
+
+    def counted(solver):
+        solvers.append(solver)
+        return next_direction(solver)
+
+    monkeypatch.setattr(ConjugateDirections, "next_direction", counted)
+    fits_on_a_year(31, 50, True, other_columns=3, their_scale=0)
+    assert max(map(solvers.count, solvers)) == 3
+
+
 def bent(x, stiffness, softness):
     """Its minimum is 1, at (3, 9)."""
     return 1 + stiffness * (x[..., 1] - x[..., 0] ** 2) ** 2 + softness * (x[..., 0] - 3) ** 2
@@ -95,6 +108,33 @@ def test_a_bent_valley_is_judged_by_its_floor_also_from_its_side(stiffness, firs
     x = torch.tensor([first, first**2 - (0.1 * NOISE / stiffness) ** 0.5])
     finding, _ = checked(partial(bent, stiffness=stiffness, softness=1e-3), x)
     assert passes(finding) is is_minimum
+
+
+def in_a_valley(around):
+    """What the solver finds, in the scaling of a Hessian whose diagonal is 1."""
+    wanted = around.everywhere
+    hessian = yield from scaled_hessian(around, scaling_of(around), ~wanted, wanted)
+    solver, has_stopped = yield from solve_in_a_valley(hessian, around.zeros + 1, wanted)
+    predicted = solver.decrease * hessian.target
+    return (predicted / around.noise).item(), bool(has_stopped), bool(around.has_lower_point)
+
+
+def test_a_probe_grows_along_a_downward_curve_until_the_loss_has_fallen():
+    """Beside a ridge the slope is too small to count, so only a fall shows that there is more."""
+    (*_, has_lower_point), spent = inquired(
+        lambda x: 1 - (x - 1) @ (x - 1) / 40, torch.tensor([1 + 5e-6]), in_a_valley
+    )
+    assert (has_lower_point, spent <= 5) == (True, True)
+
+
+def test_a_slope_whose_curvature_never_settles_is_not_passed():
+    curvatures = cycle([5e-5, 1.5e-4])
+
+    def fun(x):
+        return 1 + 1e-5 * x.sum() + next(curvatures) * x @ x
+
+    (predicted, has_stopped, has_lower_point), _ = inquired(fun, torch.zeros(1), in_a_valley)
+    assert (predicted < 1, has_stopped, has_lower_point) == (True, True, False)
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def _settled(
     last, repeats, is_unsettled = new.curvature, around.zeros, around.nowhere
     for count in range(1, MOST_PROBES + 1):
         (corrected, excess), curvature, length = solver.corrected(new), new.curvature, new.length
-        descent = dot(solver.residual, new.direction).abs()
+        descent = dot(solver.residual, new.direction)
         # A curvature below zero may come from a bend, so it adds nothing to what the slope gains.
         promised = length * (descent - curvature.clamp(min=0) * length / 2) * hessian.target
         may_pass = (promised < CLEAR_DECREASE * around.noise) & ~around.has_lower_point
@@ -94,7 +94,6 @@ def _settled(
         if count == MOST_PROBES or not around.any(wanted):
             break
         direction = normalised(corrected.direction)
-        direction *= torch.where(dot(solver.residual, direction) < 0, -1, 1)
         length = length.where(~grows, length * GROWTH)
         again = Measured(direction, (yield from hessian.times(direction, length, wanted)), length)
         new = again.where(wanted, new)
