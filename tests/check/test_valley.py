@@ -101,6 +101,16 @@ def test_bent_valleys_seldom_get_a_wrong_verdict():
     assert (~fits.converged & (excess < 1)).sum() <= 4
 
 
+def test_a_bound_just_beyond_a_valleys_minimum_does_not_fail_it():
+    cases = product((30, 1e3), (3e-2, 1e-3), (0, 1, 2), (2.5, 3.001, 3.05, 4))
+    stiffness, softness, first, most = torch.tensor(list(cases)).T
+    start, upper = torch.stack([first, first**2], 1), torch.stack([most, most + 100], 1)
+    fits = minimize_batch(bent, start, stiffness, softness, bounds=(-10, upper))
+    least = 1 + softness * (most.clamp(max=3) - 3) ** 2
+    is_low = bent(fits.x.double(), stiffness, softness) < least + 10 * NOISE
+    assert (fits.converged & is_low).sum() >= len(least) - 2
+
+
 @pytest.mark.parametrize("stiffness", [1e3, 1e4])
 @pytest.mark.parametrize(("first", "is_minimum"), [(1, False), (2, False), (3.01, True)])
 def test_a_bent_valley_is_judged_by_its_floor_also_from_its_side(stiffness, first, is_minimum):

@@ -34,6 +34,13 @@ class ScaledHessian(NamedTuple):
         """Along a curvature below this, the residual would hide more than the noise."""
         return dot(residual, residual) * self.target / (2 * self.around.noise)
 
+    def has_room(self, vector: Tensor, length: Tensor) -> Tensor:
+        """Whether such a probe stays in the box, which would otherwise deflect it."""
+        around, move = self.around, vector * self.steps * length
+        if around.box is None:
+            return around.everywhere
+        return ~has_any(around.box.room(around.x + self.shift, move) < move.abs())
+
     def moved(self, step: Tensor, wanted: Tensor) -> Probing["ScaledHessian"]:
         """The one whose probes start at the end of this step, if that is in the domain."""
         around, shift = self.around, step * self.steps

@@ -86,6 +86,7 @@ def _settled(
         grows = may_pass & (is_straight | is_short | (curvature < -error))
         # For as long as the loss falls as the slopes say, going on spares the run another check.
         grows |= is_straight & (around.fall > promised / 2)
+        grows &= hessian.has_room(new.direction, length * GROWTH)
         is_off_the_floor = excess > margin
         has_changed = may_pass & ((curvature - last).abs() > margin)
         is_unsettled = (grows | is_off_the_floor | has_changed).where(wanted, is_unsettled)
