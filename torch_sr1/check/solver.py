@@ -99,7 +99,7 @@ def _by_conjugate_gradients(
         is_wary = may_hand_over & (run.has_failed_before | (count < WARY_STEPS))
         dangerous = hessian.dangerous_curvature(least)
         wanted = wanted & (dangerous > soft.masked_fill_(is_wary, SOFTEST)) & (decrease <= enough)
-        # Without H, `valley` needs no more than n directions.
+        # A poor H can cost conjugate gradients many times the n directions that `valley` needs.
         if count >= min(GRANTED_STEPS, 2 * steps.shape[1]):
             hands_over, wanted = hands_over | (wanted & may_hand_over), wanted & ~may_hand_over
         if count >= min(GRANTED_STEPS, most):
