@@ -124,7 +124,7 @@ def in_a_valley(around):
     """What the solver finds, in the scaling of a Hessian whose diagonal is 1."""
     wanted = around.everywhere
     hessian = yield from scaled_hessian(around, scaling_of(around), ~wanted, wanted)
-    solver, has_stopped = yield from solve_in_a_valley(hessian, around.zeros + 1, wanted)
+    solver, has_stopped = yield from solve_in_a_valley(hessian, ~wanted, around.zeros + 1, wanted)
     predicted = solver.decrease * hessian.target
     return (predicted / around.noise).item(), bool(has_stopped), bool(around.has_lower_point)
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from .hessian import ConjugateGradients, ScaledHessian, shortest_mixture
 from .probe import CLEAR_DECREASE, REACH, SAME_SLOPE, Probing, dot
 from .run import Run
-from .valley import SOFT, SOFTEST, solve_in_a_valley
+from .valley import SOFT, SOFTEST, WARY_STEPS, solve_in_a_valley
 
 # The weight of the diagonal scaling in the preconditioner. With less, an H that is too small in
 # some direction would cost many steps. With more, an accurate H would save few.
@@ -23,10 +23,6 @@ SHARE_OF_SCALING = 0.3
 # Weights whose rows are fitted exactly leave a residual that hides no decrease, and that
 # hundreds of steps would hardly reduce. Beside them, this replaces `SOFT` after the first steps.
 SOFT_BESIDE_SATURATION = 4e-5
-# A small problem allows for `SOFTEST` in this many steps, in which a valley shows if H knows of it.
-# A failed check makes H forget, so the next allows for it throughout. Always doing so would make a
-# softmax with a weak ridge take three times the calls.
-WARY_STEPS = 3
 # Rounding makes conjugate gradients take several times their n steps.
 FIRST_STEPS, STEPS_PER_PARAMETER, MAX_STEPS = 10, 4, 600
 # The solver has become costly beyond both this many steps and this share of the run's iterations.
@@ -67,7 +63,9 @@ def solve(
         hessian, run, is_saturated, enough, wanted
     )
     if around.any(hands_over):
-        solver, has_stopped = yield from solve_in_a_valley(hessian, enough, hands_over)
+        solver, has_stopped = yield from solve_in_a_valley(
+            hessian, run.has_failed_before, enough, hands_over
+        )
         anew = solver.step, solver.decrease, solver.least_residual, has_stopped
         found = [new.where(hands_over, old) for new, old in zip(anew, found, strict=True)]
     step, decrease, residual, has_stopped = found

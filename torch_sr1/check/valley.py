@@ -22,6 +22,9 @@ SOFT = 1e-8
 # A small problem can afford to allow for this curvature instead. A residual that is safe there is
 # only a few times a float32 gradient's rounding.
 SOFTEST = 1e-11
+# That holds for this many steps, and once a valley has shown itself or failed a check. Doing so
+# always would make a softmax with a weak ridge take three times the calls.
+WARY_STEPS = 3
 # A probe grows by this factor. On a bend, its rise up the valley's side grows by the fourth power.
 GROWTH = 3.0
 # A soft direction's probe must curve by this share of the target, to stand clear of rounding.
@@ -35,7 +38,7 @@ MOST_PROBES = 24
 
 
 def solve_in_a_valley(
-    hessian: ScaledHessian, enough: Tensor, wanted: Tensor
+    hessian: ScaledHessian, has_failed_before: Tensor, enough: Tensor, wanted: Tensor
 ) -> Probing[tuple[ConjugateDirections, Tensor]]:
     """Return the solver, and where it has lost the floor while its residual may hide a decrease.
 
@@ -47,7 +50,9 @@ def solve_in_a_valley(
     first, is_on_the_floor, has_stopped = torch.ones_like(enough), around.nowhere, around.nowhere
     for count in range(hessian.steps.shape[1]):
         dangerous = hessian.dangerous_curvature(solver.least_residual)
-        wanted = wanted & (dangerous > SOFTEST) & (solver.decrease <= enough) & (count < free)
+        is_wary = has_failed_before | is_on_the_floor | (count < WARY_STEPS)
+        wanted = wanted & (dangerous > torch.where(is_wary, SOFTEST, SOFT))
+        wanted = wanted & (solver.decrease <= enough) & (count < free)
         if not around.any(wanted):
             break
         direction = solver.next_direction()
