@@ -62,7 +62,7 @@ def solve(
     found, hands_over = yield from _by_conjugate_gradients(
         hessian, run, is_saturated, enough, wanted
     )
-    if around.any(hands_over):
+    if hands_over is not None:
         solver, has_stopped = yield from solve_in_a_valley(
             hessian, run.has_failed_before, enough, hands_over
         )
@@ -76,16 +76,17 @@ def solve(
 
 def _by_conjugate_gradients(
     hessian: ScaledHessian, run: Run, is_saturated: Tensor, enough: Tensor, wanted: Tensor
-) -> Probing[tuple[list[Tensor], Tensor]]:
+) -> Probing[tuple[list[Tensor], Tensor | None]]:
     """The scaled step, decrease and residual, and where rounding has stopped the solver.
 
-    Also return the problems that are handed over.
+    Also return the problems that are handed over, if there are any.
     """
     around, steps, target = hessian.around, hessian.steps, hessian.target
     most = min(FIRST_STEPS + STEPS_PER_PARAMETER * steps.shape[1], MAX_STEPS)
     budget = (SHARE_OF_ITERATIONS * run.iterations).clamp(min=GRANTED_STEPS).clamp(max=most)
     error, measurable = math.sqrt(around.eps), SOFT_ROUNDINGS * around.eps
     may_hand_over, hands_over = ~is_saturated & around.is_small, around.nowhere
+    has_been_soft = False
 
     preconditioned = partial(_preconditioned, hessian, run, is_saturated)
     solver = ConjugateGradients(hessian.descent(), preconditioned)
@@ -107,9 +108,12 @@ def _by_conjugate_gradients(
         if not around.any(wanted):
             break
         descent = dot(solver.residual, solver.direction)
-        product, probed = yield from _measure(
-            hessian, solver.direction, descent, first, wanted, may_grow=~may_hand_over
-        )
+        product, probed = (yield from hessian.times(solver.direction, first, wanted)), first
+        if around.any(wanted & (dot(product, solver.direction) < error)):
+            has_been_soft = True
+            product, probed = yield from _stretched(
+                hessian, solver.direction, product, descent, first, wanted & ~may_hand_over
+            )
         curvature = dot(product, solver.direction)
         softest = softest.fmin(curvature).where(wanted, softest)
         # Soft directions come in runs, and over a longer probe less of a product is rounding.
@@ -129,7 +133,10 @@ def _by_conjugate_gradients(
         del product  # It would add to the peak during the next probe.
         least = shortest_mixture(least, solver.residual)
     has_stopped = has_stopped & (dangerous > softest.clamp(measurable, error))
-    return [step, decrease, least, has_stopped], hands_over
+    # A few stiff steps hand nothing over, so the usual check is spared a host read.
+    is_usual = not has_been_soft and count < min(FIRST_STEPS, 2 * steps.shape[1])
+    is_done = is_usual or not around.any(hands_over)
+    return [step, decrease, least, has_stopped], None if is_done else hands_over
 
 
 def _preconditioned(
@@ -144,15 +151,15 @@ def _preconditioned(
     return z.mul_(helps).add_(residual, alpha=SHARE_OF_SCALING)
 
 
-def _measure(
+def _stretched(
     hessian: ScaledHessian,
     direction: Tensor,
+    product: Tensor,
     descent: Tensor,
     length: Tensor,
     wanted: Tensor,
-    may_grow: Tensor,
 ) -> Probing[tuple[Tensor, Tensor]]:
-    """The product with the direction, and the length of the probe that measured it.
+    """A soft direction's product measured again, and the length of the probe that measured it.
 
     A year beside an intercept makes a valley so soft that, over the usual probe, the gradient
     changes only by its rounding. So the probe grows for as long as the slope stays the same. It
@@ -160,12 +167,11 @@ def _measure(
     """
     around = hessian.around
     error = math.sqrt(around.eps)
-    product = yield from hessian.times(direction, length, wanted)
     for _ in range(STRETCHES):
         curvature = dot(product, direction)
         is_straight = (curvature < error) & (curvature.abs() * length < SAME_SLOPE * descent)
         promised = length * (descent - curvature * length / 2) * hessian.target
-        wanted = wanted & may_grow & (is_straight | (curvature < -error))
+        wanted = wanted & (is_straight | (curvature < -error))
         if not around.any(wanted := wanted & (promised < CLEAR_DECREASE * around.noise)):
             break
         length = length.where(~wanted, length * REACH)
